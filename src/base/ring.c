@@ -3,8 +3,10 @@
 #include "base/task.h"
 #include "base/units.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
+#include <string.h>
 
 enum {
     WINDOWS_MAX = 16384
@@ -14,7 +16,7 @@ int ring_open(struct ring *ring, uint32_t flags)
 {
     *ring = (struct ring){0};
 
-    const int result = io_uring_queue_init(RING_DEPTH, &ring->uring, flags);
+    const int result = io_uring_queue_init(RING_SLOTS, &ring->uring, flags);
     if (result < 0)
         return -result;
 
@@ -67,9 +69,38 @@ int ring_window(const struct ring *ring, const uint8_t *data, size_t bytes)
     return (int)(at / ring->window_bytes);
 }
 
-struct io_uring_sqe *ring_entry(struct ring *ring)
+struct io_uring_sqe *ring_entry(struct ring *ring, void *tag)
 {
-    return io_uring_get_sqe(&ring->uring);
+    assert(tag != NULL && ring->waiting_count < RING_DEPTH);
+
+    struct ring_submission *submission =
+        &ring->waiting[(ring->first_waiting + ring->waiting_count) % RING_DEPTH];
+
+    ring->waiting_count++;
+    memset(submission, 0, sizeof *submission);
+    submission->tag = tag;
+    return &submission->entry;
+}
+
+/* liburing hands out the slots in turn, so a slot that is still in use holds up the waiting submissions. */
+static void fill_free_slots(struct ring *ring)
+{
+    const bool is_long = (ring->uring.flags & IORING_SETUP_SQE128) != 0;
+    const size_t slot_bytes = is_long ? sizeof ring->waiting[0].bytes : sizeof(struct io_uring_sqe);
+
+    while (ring->waiting_count > 0 && ring->tags[ring->next_slot] == NULL) {
+        struct ring_submission *submission = &ring->waiting[ring->first_waiting];
+        void *slot = io_uring_get_sqe(&ring->uring);
+
+        assert(slot == (uint8_t *)ring->uring.sq.sqes + ring->next_slot * slot_bytes);
+        ring->tags[ring->next_slot] = submission->tag;
+        submission->entry.user_data = ring->next_slot;
+        memcpy(slot, submission->bytes, slot_bytes);
+
+        ring->next_slot = (ring->next_slot + 1) % RING_SLOTS;
+        ring->first_waiting = (ring->first_waiting + 1) % RING_DEPTH;
+        ring->waiting_count--;
+    }
 }
 
 static bool passes(int result)
@@ -81,16 +112,20 @@ int ring_reap(struct ring *ring, bool wait, void **tag, int32_t *result)
 {
     struct __kernel_timespec tick = {.tv_nsec = TASK_TICK_MS * 1000000LL};
     struct io_uring_cqe *completion = NULL;
-    int status = io_uring_sq_ready(&ring->uring) > 0 ? io_uring_submit(&ring->uring) : 0;
+    int status = 0;
 
     *tag = NULL;
+    fill_free_slots(ring);
+    if (io_uring_sq_ready(&ring->uring) > 0)
+        status = io_uring_submit(&ring->uring);
     if (!passes(status))
         return -status;
     status = wait ? io_uring_wait_cqe_timeout(&ring->uring, &completion, &tick)
                   : io_uring_peek_cqe(&ring->uring, &completion);
     if (status < 0 || completion == NULL)
         return passes(status) ? 0 : -status;
-    *tag = io_uring_cqe_get_data(completion);
+    *tag = ring->tags[completion->user_data];
+    ring->tags[completion->user_data] = NULL;
     *result = completion->res;
     io_uring_cqe_seen(&ring->uring, completion);
     return 0;

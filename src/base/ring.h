@@ -6,12 +6,31 @@
 #include <liburing.h>
 
 enum {
-    RING_DEPTH = 128
-}; /* the most that may be in flight */
+    RING_DEPTH = 128, /* the most that may be in flight */
+    RING_SLOTS = 512, /* enough that one slow request seldom holds up new ones */
+};
 
+struct ring_submission {
+    void *tag;
+    union {
+        struct io_uring_sqe entry;
+        uint8_t bytes[2 * sizeof(struct io_uring_sqe)]; /* as long as with IORING_SETUP_SQE128 */
+    };
+};
+
+/* A slot of the submission queue is not used again until its request has completed. When a device's queue is
+ * full, some kernels (Debian's 6.12 among them) retry a passthrough command by reading its slot again. They
+ * would run whatever is there by then, and report success for the original. */
 struct ring {
     struct io_uring uring;
     bool open;
+
+    struct ring_submission waiting[RING_DEPTH]; /* for a slot; circular, oldest first */
+    uint32_t first_waiting;
+    uint32_t waiting_count;
+    void *tags[RING_SLOTS]; /* of the request in each slot; NULL where the slot is free */
+    uint32_t next_slot;
+
     uint8_t *registered; /* one area, registered as equal windows */
     size_t registered_bytes;
     size_t window_bytes;
@@ -27,8 +46,8 @@ void ring_register(struct ring *ring, uint8_t *area, size_t bytes, size_t window
 /* The window that holds these bytes, or -1. */
 int ring_window(const struct ring *ring, const uint8_t *data, size_t bytes);
 
-/* The entry is submitted by the next ring_reap. */
-struct io_uring_sqe *ring_entry(struct ring *ring);
+/* A zeroed entry to fill in. ring_reap submits it, and gives back `tag`, which is not NULL. */
+struct io_uring_sqe *ring_entry(struct ring *ring, void *tag);
 
 /* Submits, and takes one completion. *tag is NULL if there is none: at once, or with `wait` after a tick's
  * time. Returns 0, or an errno if the ring is broken. */

@@ -43,7 +43,7 @@ static ssize_t call(const struct device *device, const struct request *request)
 
 static void prepare(const struct device *device, struct ring *ring, struct request *request)
 {
-    struct io_uring_sqe *entry = ring_entry(ring);
+    struct io_uring_sqe *entry = ring_entry(ring, request);
     const int window = ring_window(ring, request->payload.data, request->length);
     const uint32_t length = (uint32_t)request->length;
 
@@ -58,7 +58,6 @@ static void prepare(const struct device *device, struct ring *ring, struct reque
     else
         io_uring_prep_fallocate(entry, device->fd, zeroing_mode(request->operation), (off_t)request->offset,
                                 (off_t)request->length);
-    io_uring_sqe_set_data(entry, request);
 }
 
 static void descriptor_submit(struct device *device, struct request *request)

@@ -39,7 +39,7 @@ static int32_t kernel_execute(struct link *link, struct nvme_passthru_cmd *comma
 static void kernel_submit(struct link *link, const struct nvme_passthru_cmd *command, void *tag)
 {
     struct kernel_link *kernel = (struct kernel_link *)link;
-    struct io_uring_sqe *entry = ring_entry(&kernel->ring);
+    struct io_uring_sqe *entry = ring_entry(&kernel->ring, tag);
     const int window = ring_window(&kernel->ring, command_data(command), command->data_len);
 
     io_uring_prep_rw(IORING_OP_URING_CMD, entry, kernel->generic_fd, NULL, 0, 0);
@@ -47,7 +47,6 @@ static void kernel_submit(struct link *link, const struct nvme_passthru_cmd *com
     entry->uring_cmd_flags = window >= 0 ? IORING_URING_CMD_FIXED : 0;
     entry->buf_index = window >= 0 ? (uint16_t)window : 0;
     memcpy((uint8_t *)entry + offsetof(struct io_uring_sqe, cmd), command, sizeof *command);
-    io_uring_sqe_set_data(entry, tag);
 }
 
 static int kernel_reap(struct link *link, bool wait, void **tag, int32_t *result)
