@@ -14,7 +14,7 @@ bool block_describe(struct device *device, struct error *error) MUST_CHECK;
 bool namespace_find_block_node(struct device *device, dev_t generic, char *path,
                                struct error *error) MUST_CHECK;
 /* Adds what Identify says, if the device is an NVMe namespace or a partition of one. */
-bool namespace_describe(struct device *device, struct error *error) MUST_CHECK;
+bool namespace_describe(struct task *task, struct device *device, struct error *error) MUST_CHECK;
 /* The same for a bare link. */
 bool namespace_identify(struct device *device, struct error *error) MUST_CHECK;
 /* Lets the link send I/O through io_uring. False, with the cause in `io_reason`, if that is not possible. */

@@ -29,7 +29,7 @@ bool is_controller(const char *name)
     return stat(name, &node) == 0 && find_directory(&node, directory);
 }
 
-bool controller_open(struct controller *controller, const char *name, struct error *error)
+bool controller_open(struct task *task, struct controller *controller, const char *name, struct error *error)
 {
     char transport[32];
     struct stat node;
@@ -45,7 +45,7 @@ bool controller_open(struct controller *controller, const char *name, struct err
 
     sysfs_text(controller->sysfs, "transport", transport, sizeof transport);
     controller->is_fabrics = strcmp(transport, "pcie") != 0;
-    controller->link = link_open(controller->fd, error);
+    controller->link = link_open(task, name, controller->fd, controller->sysfs, error);
     return controller->link != NULL;
 }
 

@@ -17,7 +17,8 @@ struct controller {
 bool is_controller(const char *name);
 
 /* `controller` starts zeroed, and is to be closed even if this fails. `name` must outlive it. */
-bool controller_open(struct controller *controller, const char *name, struct error *error) MUST_CHECK;
+bool controller_open(struct task *task, struct controller *controller, const char *name,
+                     struct error *error) MUST_CHECK;
 void controller_close(struct controller *controller);
 
 /* Has Linux look at the namespaces again, which it does in the background. */

@@ -115,14 +115,14 @@ static bool check_writable(const struct device *device, bool claimed, struct err
     return true;
 }
 
-static bool describe(struct device *device, struct error *error)
+static bool describe(struct task *task, struct device *device, struct error *error)
 {
     if (S_ISREG(device->status.st_mode)) {
         file_describe(device);
         return true;
     }
     if ((S_ISBLK(device->status.st_mode) && !block_describe(device, error)) ||
-        !namespace_describe(device, error))
+        !namespace_describe(task, device, error))
         return false;
     if (device->link == NULL && device->disk.zone_bytes != 0)
         device->obstacle = ZONES_OUT_OF_REACH;
@@ -135,7 +135,7 @@ static bool start_io(struct task *task, struct device *device, enum access acces
 {
     const enum nsclone_io wanted = task->options.io;
 
-    if (!describe(device, error))
+    if (!describe(task, device, error))
         return false;
     if (device->obstacle != NULL)
         return true;

@@ -43,6 +43,7 @@ struct request {
     enum outcome outcome;
     uint64_t moved;
     int32_t result; /* a negative errno or an NVMe status */
+    uint32_t resends;
     bool was_direct;
     uint8_t *wire; /* the blocks as the drive transfers them, where that is not as in the payload */
     struct request *next;

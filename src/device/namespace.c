@@ -157,7 +157,7 @@ static void apply_kernel_limits(const char *directory, struct limits *limits)
     limits->boundary = sysfs_number(directory, "queue/chunk_sectors") * SECTOR_BYTES;
 }
 
-bool namespace_describe(struct device *device, struct error *error)
+bool namespace_describe(struct task *task, struct device *device, struct error *error)
 {
     const struct disk node = device->disk;
     char directory[PATH_MAX];
@@ -170,7 +170,7 @@ bool namespace_describe(struct device *device, struct error *error)
     if (nvme_get_nsid(device->fd, &device->drive.nsid) != 0)
         device->drive.nsid = (uint32_t)sysfs_number(directory, "nsid");
 
-    device->link = link_open(device->fd, error);
+    device->link = link_open(task, device->name, device->fd, directory, error);
     if (device->link == NULL || !try_identify(device, &result, error))
         return false;
     if (result == -EACCES || result == -EPERM || result == -ENOTTY) {

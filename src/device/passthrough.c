@@ -101,8 +101,9 @@ static enum outcome judge(int32_t result)
     if (result == 0)
         return OUTCOME_DONE;
 
-    /* Linux 6.1 answers EINVAL while a multipath namespace has no live path. */
-    if (result_is_transient(result) || result == -EINVAL)
+    /* Linux answers EINVAL while a multipath namespace has no live path, and EIO while a controller's queue
+     * is shut down. */
+    if (result_is_transient(result) || result == -EINVAL || result == -EIO)
         return OUTCOME_TRANSIENT;
     if (result_is(result, STATUS_UNWRITTEN_BLOCK))
         return OUTCOME_UNWRITTEN;
@@ -111,7 +112,7 @@ static enum outcome judge(int32_t result)
     return OUTCOME_FAILED;
 }
 
-static int passthrough_reap(struct device *device, bool wait, struct request **request)
+static int take_answer(struct device *device, bool wait, struct request **request)
 {
     struct passthrough *passthrough = device->backend;
     void *tag = NULL;
@@ -137,6 +138,21 @@ static int passthrough_reap(struct device *device, bool wait, struct request **r
     free(answered->wire);
     answered->wire = NULL;
     return 0;
+}
+
+/* A command that the drive failed is sent again at once, as the block layer does with its own. */
+static int passthrough_reap(struct device *device, bool wait, struct request **request)
+{
+    for (;;) {
+        const int broken = take_answer(device, wait, request);
+        struct request *answered = *request;
+
+        if (answered == NULL || answered->outcome != OUTCOME_FAILED ||
+            !result_allows_retry(answered->result) || answered->resends == LINK_RETRIES)
+            return broken;
+        answered->resends++;
+        passthrough_submit(device, answered);
+    }
 }
 
 /* Linux 6.1 counts a command's segments to the end of the registered window, so a window may be no longer

@@ -6,11 +6,13 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-/* Delays double from 20 ms, so a path has about 20 seconds to come back. */
+/* Delays double from 20 ms, so a drive has about 20 seconds to get ready. The time that the kernel takes to
+ * reconnect or reset it does not count. */
 enum {
     RETRIES_MAX = 10
 };
 #define FIRST_DELAY_SECONDS 0.02
+#define STALL_SECONDS 1.0 /* without an answer, before we look for the cause */
 #define RATE_SLICES_A_SECOND 16
 #define RATE_CREDIT_SECONDS 0.25 /* how much idle time may be made up for in a burst */
 
@@ -30,6 +32,8 @@ struct queue {
     uint32_t in_flight;
     uint64_t transferred;
     double paid_until;
+    double stalled_since;
+    bool in_outage;
 };
 
 struct queue *queue_new(struct task *task, struct device *device, struct error *error)
@@ -109,6 +113,8 @@ static bool request_failed(const struct queue *queue, const struct request *requ
 static void launch(struct queue *queue, struct entry *entry)
 {
     entry->submitted_at = now_seconds();
+    if (queue->in_flight == 0)
+        queue->stalled_since = entry->submitted_at;
     queue->in_flight++;
     queue->device->ops->submit(queue->device, &entry->request);
 }
@@ -132,7 +138,8 @@ static bool settle(struct queue *queue, struct entry *entry, struct error *error
     if (request->outcome == OUTCOME_TRANSIENT && entry->retries < RETRIES_MAX) {
         const double due = entry->submitted_at + FIRST_DELAY_SECONDS * (1U << entry->retries++);
 
-        if (!task_sleep(queue->task, due - now_seconds(), error))
+        if (!task_sleep(queue->task, due - now_seconds(), error) ||
+            !link_await_recovery(queue->device->link, error))
             return false;
         launch(queue, entry);
         return true;
@@ -150,6 +157,19 @@ static bool settle(struct queue *queue, struct entry *entry, struct error *error
     return true;
 }
 
+/* The block layer holds requests in silence while a controller reconnects, so the user has to hear it from
+ * us. The link is asked again at the first answer, which is how it learns that the outage is over. */
+static void watch_for_outage(struct queue *queue, bool answered)
+{
+    const double now = now_seconds();
+    const bool has_stalled = now - queue->stalled_since >= STALL_SECONDS;
+
+    if (answered ? queue->in_outage : has_stalled)
+        queue->in_outage = link_is_recovering(queue->device->link);
+    if (answered || has_stalled)
+        queue->stalled_since = now;
+}
+
 bool queue_collect(struct queue *queue, bool wait, struct error *error)
 {
     while (queue->in_flight > 0) {
@@ -159,6 +179,7 @@ bool queue_collect(struct queue *queue, bool wait, struct error *error)
         if (broken != 0)
             return fail(error, NSCLONE_FAILED, "%s: io_uring failed: %s; try --io sync", queue->device->name,
                         result_text(-broken).s);
+        watch_for_outage(queue, request != NULL);
         if (request == NULL)
             break;
         if (!settle(queue, (struct entry *)request, error))

@@ -160,7 +160,7 @@ static void report_plan(struct job *job, const struct creation *creation)
 bool creation_plan(struct job *job, struct creation *creation, const char *name, const struct disk *disk,
                    uint64_t room_bytes)
 {
-    if (!controller_open(&creation->controller, name, &job->error) ||
+    if (!controller_open(&job->task, &creation->controller, name, &job->error) ||
         !read_catalog(job, &creation->controller, &creation->catalog))
         return false;
     if (!creation->catalog.manages)

@@ -93,8 +93,8 @@ static bool probe_controller(struct job *job, const char *name)
     struct nsclone_report *report = job->report;
     struct controller controller = {0};
     struct catalog catalog;
-    const bool ok =
-        controller_open(&controller, name, &job->error) && read_catalog(job, &controller, &catalog);
+    const bool ok = controller_open(&job->task, &controller, name, &job->error) &&
+                    read_catalog(job, &controller, &catalog);
 
     controller_close(&controller);
     if (!ok)

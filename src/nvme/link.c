@@ -5,6 +5,7 @@
 #include "nvme/command.h"
 
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
@@ -40,7 +41,8 @@ static void kernel_submit(struct link *link, const struct nvme_passthru_cmd *com
 {
     struct kernel_link *kernel = (struct kernel_link *)link;
     struct io_uring_sqe *entry = ring_entry(&kernel->ring, tag);
-    const int window = ring_window(&kernel->ring, command_data(command), command->data_len);
+    const int window =
+        kernel->fixed_buffers ? ring_window(&kernel->ring, command_data(command), command->data_len) : -1;
 
     io_uring_prep_rw(IORING_OP_URING_CMD, entry, kernel->generic_fd, NULL, 0, 0);
     entry->cmd_op = URING_COMMAND_IO;
@@ -51,15 +53,21 @@ static void kernel_submit(struct link *link, const struct nvme_passthru_cmd *com
 
 static int kernel_reap(struct link *link, bool wait, void **tag, int32_t *result)
 {
-    return ring_reap(&((struct kernel_link *)link)->ring, wait, tag, result);
+    struct kernel_link *kernel = (struct kernel_link *)link;
+    const int broken = ring_reap(&kernel->ring, wait, tag, result);
+
+    /* Kernels from before November 2024 answer so to a command that uses only part of a registered buffer.
+     * Its retry and all later commands do without. */
+    if (*tag != NULL && *result == -EINVAL)
+        kernel->fixed_buffers = false;
+    return broken;
 }
 
 static void kernel_register(struct link *link, uint8_t *area, size_t bytes, size_t window_bytes)
 {
     struct kernel_link *kernel = (struct kernel_link *)link;
 
-    if (kernel->fixed_buffers)
-        ring_register(&kernel->ring, area, bytes, window_bytes);
+    ring_register(&kernel->ring, kernel->fixed_buffers ? area : NULL, bytes, window_bytes);
 }
 
 static void kernel_close(struct link *link)
@@ -72,7 +80,7 @@ static void kernel_close(struct link *link)
     free(kernel);
 }
 
-struct link *link_open(int fd, struct error *error)
+struct link *link_open(struct task *task, const char *name, int fd, const char *sysfs, struct error *error)
 {
     static const struct link_ops ops = {kernel_admin, kernel_execute,  kernel_submit,
                                         kernel_reap,  kernel_register, kernel_close};
@@ -80,7 +88,12 @@ struct link *link_open(int fd, struct error *error)
 
     if (kernel == NULL)
         return NULL;
-    *kernel = (struct kernel_link){.link = {&ops}, .admin_fd = fd, .generic_fd = -1};
+    kernel->link.ops = &ops;
+    kernel->link.task = task;
+    kernel->link.name = name;
+    snprintf(kernel->link.sysfs, sizeof kernel->link.sysfs, "%s", sysfs);
+    kernel->admin_fd = fd;
+    kernel->generic_fd = -1;
     return &kernel->link;
 }
 
@@ -115,6 +128,7 @@ int link_enable_io(struct link *link, int generic_fd, uint32_t nsid)
         return cause;
 
     /* Registered buffers came to passthrough later than passthrough itself. */
+    kernel->fixed_buffers = true;
     ring_register(&kernel->ring, buffer, sizeof buffer, sizeof buffer);
     cause = try_flush(kernel, nsid, buffer);
     ring_register(&kernel->ring, NULL, 0, 0);

@@ -2,10 +2,11 @@
  * a negative errno. */
 #pragma once
 
-#include "base/error.h"
+#include "base/task.h"
 #include "base/text.h"
 
 #include <libnvme.h>
+#include <limits.h>
 
 struct link;
 
@@ -24,24 +25,48 @@ struct link_ops {
 
 struct link {
     const struct link_ops *ops;
+
+    /* For waiting while the kernel reconnects. A link without a task never waits. */
+    struct task *task;
+    const char *name;        /* as the user gave it */
+    char sysfs[PATH_MAX];    /* the directory of the namespace's block node, or of the controller */
+    atomic_bool outage_told; /* the user knows of the present outage */
 };
 
-/* A link through the Linux driver that can send admin commands on `fd`, which must outlive it. */
-struct link *link_open(int fd, struct error *error) MUST_CHECK;
+/* A link through the Linux driver that can send admin commands on `fd`. That, the task and the name must
+ * outlive it. */
+struct link *link_open(struct task *task, const char *name, int fd, const char *sysfs,
+                       struct error *error) MUST_CHECK;
 /* Lets such a link send I/O too, through the generic node `generic_fd`, which it takes over. Returns 0, or
  * the errno with which the kernel denies passthrough. */
 int link_enable_io(struct link *link, int generic_fd, uint32_t nsid) MUST_CHECK;
 
-/* Sends an admin command that changes nothing, again if a path fails. */
-int32_t link_query(struct link *link, struct nvme_passthru_cmd *command, uint32_t *dword0) MUST_CHECK;
+/* As often as Linux retries a command by default. */
+enum {
+    LINK_RETRIES = 5
+};
 
+/* Sends an admin command that changes nothing. It is sent again if it fails for a cause that may pass, but
+ * not after it has timed out. */
+int32_t link_query(struct link *link, struct nvme_passthru_cmd *command, uint32_t *dword0) MUST_CHECK;
 /* The same for an I/O command that does no harm if it is repeated. */
 int32_t link_execute(struct link *link, struct nvme_passthru_cmd command) MUST_CHECK;
+/* Sends an admin command once, as soon as there is a path for it. */
+int32_t link_query_once(struct link *link, struct nvme_passthru_cmd *command) MUST_CHECK;
+
+/* Whether no path can take commands, while the kernel is working to get one back. Tells the user, once for
+ * each outage. Accepts NULL. */
+bool link_is_recovering(struct link *link);
+/* Waits while that is so, which is as long as the kernel holds its own I/O. Fails if the job is stopped. */
+bool link_await_recovery(struct link *link, struct error *error) MUST_CHECK;
 
 /* A result in words. */
 struct text result_text(int32_t result);
-/* Whether the same command may succeed a little later. */
+/* Whether the command failed on its way, or the drive was not ready, so that it may succeed a little later.
+ */
 bool result_is_transient(int32_t result);
+/* Whether the drive failed the command without forbidding a retry, and did not merely decline it. */
+bool result_allows_retry(int32_t result);
 /* Whether a read with this result failed for its blocks, and not for the whole drive. */
 bool result_is_unreadable(int32_t result);
 /* Whether a result is this status: its type in bits 10:8 and its code in bits 7:0. */
@@ -54,5 +79,6 @@ enum {
     STATUS_CAPACITY_EXCEEDED = 0x081,
     STATUS_INSUFFICIENT_CAPACITY = 0x115,
     STATUS_NO_THIN_PROVISIONING = 0x11b,
+    STATUS_ACCESS_DENIED = 0x286,
     STATUS_UNWRITTEN_BLOCK = 0x287,
 };

@@ -3,24 +3,21 @@
 #include <errno.h>
 #include <stdio.h>
 #include <string.h>
-#include <unistd.h>
 
 enum {
     STATUS_MASK = 0x7ff,
     STATUS_TYPE_MASK = 0x700,
     STATUS_TYPE_MEDIA = 0x200,
-    STATUS_ACCESS_DENIED = 0x286,
     STATUS_INTERNAL_ERROR = 0x006,
     STATUS_ZONE_OFFLINE = 0x1bb,
     STATUS_TYPE_PATH = 0x300,
+    STATUS_RETRY_DELAY = 0x1800, /* the drive asks for a pause before a retry */
     STATUS_DO_NOT_RETRY = 0x4000,
     STATUS_ABORT_REQUESTED = 0x007,
     STATUS_QUEUE_DELETED = 0x008,
     STATUS_INTERRUPTED = 0x021,
     STATUS_TRANSPORT_ERROR = 0x022,
     STATUS_NOT_READY = 0x082,
-    QUERY_RETRIES = 3,
-    QUERY_DELAY_US = 50000,
 };
 
 bool result_is(int32_t result, uint32_t status)
@@ -35,9 +32,20 @@ bool result_is_transient(int32_t result)
         return result == -EINTR || result == -EAGAIN || result == -EBUSY;
     if ((result & STATUS_DO_NOT_RETRY) != 0)
         return false;
+    if ((result & STATUS_RETRY_DELAY) != 0)
+        return true;
     return (result & STATUS_TYPE_MASK) == STATUS_TYPE_PATH || result_is(result, STATUS_ABORT_REQUESTED) ||
            result_is(result, STATUS_QUEUE_DELETED) || result_is(result, STATUS_INTERRUPTED) ||
            result_is(result, STATUS_TRANSPORT_ERROR) || result_is(result, STATUS_NOT_READY);
+}
+
+/* Many drives leave Do Not Retry clear when they decline a command, and log each attempt as an error. */
+bool result_allows_retry(int32_t result)
+{
+    if (result <= 0 || (result & STATUS_DO_NOT_RETRY) != 0)
+        return false;
+    return !result_is(result, STATUS_INVALID_OPCODE) && !result_is(result, STATUS_INVALID_FIELD) &&
+           !result_is(result, STATUS_INVALID_NAMESPACE) && !result_is(result, STATUS_UNWRITTEN_BLOCK);
 }
 
 bool result_is_unreadable(int32_t result)
@@ -63,32 +71,4 @@ struct text result_text(int32_t result)
     snprintf(text.s, sizeof text.s, "%.*s (NVMe status %03Xh)", (int)strcspn(words, ":"), words,
              (uint32_t)result & STATUS_MASK);
     return text;
-}
-
-static bool is_worth_retrying(int32_t result, uint32_t *retries)
-{
-    if (*retries == QUERY_RETRIES || !result_is_transient(result))
-        return false;
-    usleep((useconds_t)QUERY_DELAY_US << (*retries)++);
-    return true;
-}
-
-int32_t link_query(struct link *link, struct nvme_passthru_cmd *command, uint32_t *dword0)
-{
-    for (uint32_t retries = 0;;) {
-        const int32_t result = link->ops->admin(link, command, dword0);
-
-        if (!is_worth_retrying(result, &retries))
-            return result;
-    }
-}
-
-int32_t link_execute(struct link *link, struct nvme_passthru_cmd command)
-{
-    for (uint32_t retries = 0;;) {
-        const int32_t result = link->ops->execute(link, &command);
-
-        if (!is_worth_retrying(result, &retries))
-            return result;
-    }
 }

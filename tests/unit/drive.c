@@ -172,8 +172,10 @@ bool __wrap_is_controller(const char *name)
     return drive_named(name) != NULL && strcmp(drive_named(name)->controller, name) == 0;
 }
 
-bool __wrap_controller_open(struct controller *controller, const char *name, struct error *error)
+bool __wrap_controller_open(struct task *task, struct controller *controller, const char *name,
+                            struct error *error)
 {
+    (void)task;
     *controller = (struct controller){.name = name, .fd = -1, .link = link_to(drive_named(name))};
     return controller->link != NULL || fail(error, NSCLONE_FAILED, "out of memory");
 }

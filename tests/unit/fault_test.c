@@ -110,6 +110,32 @@ static void path_errors_are_retried(void **state)
     expect_copy(source, target);
 }
 
+static void any_status_without_do_not_retry_is_retried_five_times(void **state)
+{
+    static const int statuses[] = {0x004, 0x006, 0x281, 0x0c0};
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(statuses); i++) {
+        set(source, "fail_opcode=2,fail_after=3,fail_count=5,fail_status=%d", statuses[i]);
+        snapshot(source->name, "image", FORCED, NSCLONE_OK);
+        for (int opcode = 0; opcode <= 1; opcode++) {
+            assert_true(emu_fill_old(target->emu));
+            set(target, "fail_opcode=%d,fail_count=5,fail_status=%d", opcode, statuses[i]);
+            restore("image", target->name, FORCED, NSCLONE_OK);
+            emu_power_cut(target->emu);
+            expect_copy(source, target);
+        }
+    }
+
+    emu_reset_counters(target->emu);
+    set(target, "fail_opcode=0,fail_count=0,fail_status=0x004");
+    restore("image", target->name, FORCED, NSCLONE_FAILED);
+    expect_counter(target, "flushes", 6);
+
+    set(source, "admin_fault_opcode=6,admin_fault_count=2,admin_fault_status=0x004");
+    probe(source->name, NSCLONE_OK);
+}
+
 static void a_failed_read_leaves_no_image(void **state)
 {
     (void)state;
@@ -207,6 +233,7 @@ int main(void)
         with_drives(a_bad_map_that_was_asked_for_fails),
         with_drives(a_bad_map_on_the_target_leaves_no_old_data),
         with_drives(path_errors_are_retried),
+        with_drives(any_status_without_do_not_retry_is_retried_five_times),
         with_drives(a_failed_read_leaves_no_image),
         with_drives(any_one_failed_command_fails_a_restore),
         with_drives(refusals_come_before_any_command_that_writes),
