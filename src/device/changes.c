@@ -148,7 +148,8 @@ bool device_may_have_other_hosts(const struct device *device)
 
     if (device->link == NULL || !device->drive.shareable)
         return device->disk.kind == DISK_NVME && device->link == NULL;
-    if (identify(device->link,
+    if (!device->drive.lists_controllers ||
+        identify(device->link,
                  (struct identify_request){.page = IDENTIFY_ATTACHED_CONTROLLERS, .nsid = device->drive.nsid},
                  list) != 0)
         return true;

@@ -14,9 +14,10 @@ enum {
     VANISH_POLLS = 250
 };
 
-bool read_catalog(struct job *job, const struct controller *controller, struct catalog *catalog)
+bool read_catalog(struct job *job, const struct controller *controller, bool expects_zones,
+                  struct catalog *catalog)
 {
-    const int32_t result = catalog_fetch(controller->link, catalog);
+    const int32_t result = catalog_fetch(controller->link, expects_zones, catalog);
     const bool denied = result == -EACCES || result == -EPERM;
 
     return result == 0 ||
@@ -161,7 +162,7 @@ bool creation_plan(struct job *job, struct creation *creation, const char *name,
                    uint64_t room_bytes)
 {
     if (!controller_open(&job->task, &creation->controller, name, &job->error) ||
-        !read_catalog(job, &creation->controller, &creation->catalog))
+        !read_catalog(job, &creation->controller, disk->zone_bytes != 0, &creation->catalog))
         return false;
     if (!creation->catalog.manages)
         return fail(&job->error, NSCLONE_REFUSED, "%s cannot create namespaces; restore onto one that it has",

@@ -35,4 +35,5 @@ int32_t creation_undo(struct creation *creation) MUST_CHECK;
 void creation_close(struct job *job, struct creation *creation, bool ok);
 
 /* Fetches the catalog of an open controller. */
-bool read_catalog(struct job *job, const struct controller *controller, struct catalog *catalog) MUST_CHECK;
+bool read_catalog(struct job *job, const struct controller *controller, bool expects_zones,
+                  struct catalog *catalog) MUST_CHECK;

@@ -94,7 +94,7 @@ static bool probe_controller(struct job *job, const char *name)
     struct controller controller = {0};
     struct catalog catalog;
     const bool ok = controller_open(&job->task, &controller, name, &job->error) &&
-                    read_catalog(job, &controller, &catalog);
+                    read_catalog(job, &controller, false, &catalog);
 
     controller_close(&controller);
     if (!ok)

@@ -18,6 +18,14 @@ struct catalog_replies {
     uint8_t granularities[IDENTIFY_BYTES];
     struct format_replies common;
     struct format_replies own;
+    uint8_t scratch[IDENTIFY_BYTES];
+};
+
+/* What a controller may be asked. A drive logs each command that it rejects as an error. */
+struct abilities {
+    uint32_t nsid;         /* under which it describes its formats; 0 if there is none */
+    uint64_t command_sets; /* a bit for each; 0 if it lacks the pages that tell them apart */
+    bool tracks_allocation;
 };
 
 static void decode_granularity(const uint8_t *list, struct lba_format *format)
@@ -76,72 +84,131 @@ static void decode_controller(const uint8_t *controller, struct catalog *catalog
     catalog->free_bytes = load_capacity(controller + UNVMCAP);
 }
 
-/* A controller without management may describe its formats only for a namespace that it has. */
-static int32_t fetch_common(struct link *link, bool recent, struct catalog_replies *replies,
-                            struct catalog *catalog)
+static bool has_set(const struct abilities *abilities, enum command_set set)
+{
+    return (abilities->command_sets >> set & 1) != 0;
+}
+
+/* 0 if there is none. */
+static uint32_t first_namespace(struct link *link, struct catalog_replies *replies)
+{
+    if (load_u32(replies->controller + VERSION) < VERSION_1_1)
+        return 1;
+    identify(link, (struct identify_request){.page = IDENTIFY_ACTIVE}, replies->scratch);
+    return load_u32(replies->scratch);
+}
+
+/* The reply lists the combinations of command sets that can be enabled together. */
+static uint64_t fetch_command_sets(struct link *link, uint16_t controller_id, uint8_t *reply)
+{
+    uint64_t sets = 1 << COMMAND_SET_NVM;
+
+    identify(link, (struct identify_request){.page = IDENTIFY_COMMAND_SETS, .controller_id = controller_id},
+             reply);
+    for (size_t at = 0; at < IDENTIFY_BYTES; at += sizeof sets)
+        sets |= load_u64(reply + at);
+    return sets;
+}
+
+/* Only a controller with management has to describe its formats without a namespace. */
+static struct abilities find_abilities(struct link *link, bool expects_zones, struct catalog_replies *replies,
+                                       const struct catalog *catalog)
+{
+    const uint32_t first = first_namespace(link, replies);
+    struct abilities abilities = {.nsid = catalog->manages ? NVME_NSID_ALL : first};
+    uint8_t *reply = replies->scratch;
+
+    memset(reply, 0, IDENTIFY_BYTES);
+    if (first != 0 && load_u32(replies->controller + VERSION) >= VERSION_1_3)
+        identify(link, (struct identify_request){.page = IDENTIFY_DESCRIPTORS, .nsid = first}, reply);
+
+    /* An NVMe 1.4 controller without a namespace gives no sign that it has command sets. */
+    if (!identify_has_command_sets(replies->controller, reply) && !(expects_zones && first == 0))
+        return abilities;
+
+    if (catalog->manages)
+        abilities.command_sets = fetch_command_sets(link, catalog->controller_id, reply);
+    else
+        abilities.command_sets = UINT64_C(1) << min_u64(identify_command_set(reply), 63);
+    if (catalog->manages && expects_zones)
+        abilities.command_sets |= 1 << COMMAND_SET_ZONED;
+    identify(link, (struct identify_request){.page = IDENTIFY_SET_CONTROLLER}, reply);
+    abilities.tracks_allocation = (load_u16(reply + AOCS) & AOCS_RALBAS) != 0;
+    return abilities;
+}
+
+static int32_t fetch_common(struct link *link, const struct abilities *abilities,
+                            struct catalog_replies *replies, struct catalog *catalog)
 {
     struct format_replies *common = &replies->common;
-    uint8_t *scratch = replies->own.space;
-    uint32_t nsid = NVME_NSID_ALL;
-    const int32_t result =
-        identify(link, (struct identify_request){.page = IDENTIFY_NAMESPACE, .nsid = nsid}, common->space);
+    struct identify_request request = {.page = IDENTIFY_NAMESPACE, .nsid = abilities->nsid};
+    const bool has_extended_formats = (load_u32(replies->controller + CTRATT) & CTRATT_EXTENDED_FORMATS) != 0;
+    const bool has_blocks = abilities->command_sets != 1 << COMMAND_SET_KEY_VALUE;
+    const int32_t result = has_blocks ? identify(link, request, common->space) : 0;
 
     if (result != 0 && catalog->manages)
         return result;
-    if (result != 0) {
-        identify(link, (struct identify_request){.page = IDENTIFY_ACTIVE}, scratch);
-        nsid = load_u32(scratch);
-        identify(link, (struct identify_request){.page = IDENTIFY_NAMESPACE, .nsid = nsid}, common->space);
-    }
-    if (!recent)
-        return 0;
 
-    identify(link, (struct identify_request){IDENTIFY_SET_NAMESPACE, nsid, COMMAND_SET_NVM, 0},
-             common->set_space);
-    identify(link, (struct identify_request){IDENTIFY_SET_NAMESPACE, nsid, COMMAND_SET_ZONED, 0},
-             common->zoned_space);
-    if (identify(link, (struct identify_request){IDENTIFY_SET_NAMESPACE, nsid, COMMAND_SET_KEY_VALUE, 0},
-                 scratch) == 0 &&
-        !is_zero(scratch, IDENTIFY_BYTES))
-        catalog->key_value_format_count = identify_key_value_formats(scratch, catalog->key_value_formats);
+    request.page = IDENTIFY_SET_NAMESPACE;
+    if (has_blocks && (abilities->tracks_allocation || has_extended_formats))
+        identify(link, request, common->set_space);
+
+    request.set = COMMAND_SET_ZONED;
+    if (has_set(abilities, COMMAND_SET_ZONED))
+        identify(link, request, common->zoned_space);
+
+    request.set = COMMAND_SET_KEY_VALUE;
+    if (has_set(abilities, COMMAND_SET_KEY_VALUE) && identify(link, request, replies->scratch) == 0 &&
+        !is_zero(replies->scratch, IDENTIFY_BYTES))
+        catalog->key_value_format_count =
+            identify_key_value_formats(replies->scratch, catalog->key_value_formats);
     return 0;
 }
 
-/* Replaces what all formats have in common by what the controller says of one, where it does. */
-static void refine(struct link *link, struct identify_request request, const uint8_t *common, uint8_t *own)
+/* Replaces what all formats have in common by what the controller says of one, where it does. These pages are
+ * optional, so *is_offered is cleared at the first rejection. */
+static void refine(struct link *link, struct identify_request request, bool *is_offered,
+                   const uint8_t *common, uint8_t *own)
 {
-    if (identify(link, request, own) != 0 || is_zero(own, IDENTIFY_BYTES))
+    if (*is_offered)
+        *is_offered = identify(link, request, own) == 0;
+    if (!*is_offered || is_zero(own, IDENTIFY_BYTES))
         memcpy(own, common, IDENTIFY_BYTES);
 }
 
-static void fetch_formats(struct link *link, bool recent, struct catalog_replies *replies,
-                          struct catalog *catalog)
+/* The page of one format adds something only if formats differ in their capabilities, or may differ in their
+ * unit of allocation. */
+static void fetch_formats(struct link *link, const struct abilities *abilities,
+                          struct catalog_replies *replies, struct catalog *catalog)
 {
     const struct format_replies *common = &replies->common;
     struct format_replies *own = &replies->own;
     const uint64_t count = min_u64(common->space[NLBAF] + 1U + common->space[NULBAF], FORMATS_MAX);
+    const bool formats_differ = abilities->command_sets != 0 && common->space[NULBAF] != 0;
+    bool asks_base = formats_differ;
+    bool asks_nvm = formats_differ || (abilities->tracks_allocation && count > 1);
+    bool asks_zoned = formats_differ && has_set(abilities, COMMAND_SET_ZONED);
 
-    *own = *common;
     for (uint32_t index = 0; index < count; index++) {
-        if (recent) {
-            refine(link, (struct identify_request){IDENTIFY_FORMAT, 0, COMMAND_SET_NVM, index}, common->space,
-                   own->space);
-            refine(link, (struct identify_request){IDENTIFY_SET_FORMAT, 0, COMMAND_SET_NVM, index},
-                   common->set_space, own->set_space);
-            refine(link, (struct identify_request){IDENTIFY_SET_FORMAT, 0, COMMAND_SET_ZONED, index},
-                   common->zoned_space, own->zoned_space);
-        }
+        struct identify_request request = {.page = IDENTIFY_FORMAT, .index = index};
+
+        refine(link, request, &asks_base, common->space, own->space);
+        request.page = IDENTIFY_SET_FORMAT;
+        refine(link, request, &asks_nvm, common->set_space, own->set_space);
+        request.set = COMMAND_SET_ZONED;
+        refine(link, request, &asks_zoned, common->zoned_space, own->zoned_space);
+
         if (catalog_decode_format(own, replies->granularities, index,
                                   &catalog->formats[catalog->format_count]))
             catalog->format_count++;
     }
 }
 
-static int32_t fetch(struct link *link, struct catalog_replies *replies, struct catalog *catalog)
+static int32_t fetch(struct link *link, bool expects_zones, struct catalog_replies *replies,
+                     struct catalog *catalog)
 {
     int32_t result =
         identify(link, (struct identify_request){.page = IDENTIFY_CONTROLLER}, replies->controller);
-    const bool recent = load_u32(replies->controller + VERSION) >= VERSION_1_3;
 
     if (result != 0)
         return result;
@@ -149,13 +216,17 @@ static int32_t fetch(struct link *link, struct catalog_replies *replies, struct 
     if ((load_u32(replies->controller + CTRATT) & CTRATT_GRANULARITIES) != 0)
         identify(link, (struct identify_request){.page = IDENTIFY_GRANULARITIES}, replies->granularities);
 
-    result = fetch_common(link, recent, replies, catalog);
+    const struct abilities abilities = find_abilities(link, expects_zones, replies, catalog);
+
+    if (abilities.nsid == 0)
+        return 0;
+    result = fetch_common(link, &abilities, replies, catalog);
     if (result == 0)
-        fetch_formats(link, recent, replies, catalog);
+        fetch_formats(link, &abilities, replies, catalog);
     return result;
 }
 
-int32_t catalog_fetch(struct link *link, struct catalog *catalog)
+int32_t catalog_fetch(struct link *link, bool expects_zones, struct catalog *catalog)
 {
     struct catalog_replies *replies = aligned_alloc(IDENTIFY_BYTES, sizeof *replies);
 
@@ -164,7 +235,7 @@ int32_t catalog_fetch(struct link *link, struct catalog *catalog)
     memset(replies, 0, sizeof *replies);
     memset(catalog, 0, sizeof *catalog);
 
-    const int32_t result = fetch(link, replies, catalog);
+    const int32_t result = fetch(link, expects_zones, replies, catalog);
 
     free(replies);
     return result;

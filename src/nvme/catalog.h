@@ -51,5 +51,6 @@ struct format_replies {
 bool catalog_decode_format(const struct format_replies *replies, const uint8_t *granularities, uint32_t index,
                            struct lba_format *format);
 
-/* Returns the result of the first essential command that failed, or 0. */
-int32_t catalog_fetch(struct link *link, struct catalog *catalog) MUST_CHECK;
+/* With `expects_zones`, asks for zoned formats even where nothing shows that there are any. Returns the
+ * result of the first essential command that failed, or 0. */
+int32_t catalog_fetch(struct link *link, bool expects_zones, struct catalog *catalog) MUST_CHECK;

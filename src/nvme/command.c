@@ -4,6 +4,7 @@
 
 enum {
     COMMAND_SET_SHIFT = 24,
+    CONTROLLER_SHIFT = 16,
     DIRECTIVE_SHIFT = 8,
     RETURN_PARAMETERS = 1,
     REPORT_PARTIAL = 1 << 16, /* the count is of the zones in the reply */
@@ -33,7 +34,7 @@ struct nvme_passthru_cmd command_identify(struct identify_request request, uint8
         .nsid = request.nsid,
         .addr = (uintptr_t)reply,
         .data_len = IDENTIFY_BYTES,
-        .cdw10 = request.page,
+        .cdw10 = (uint32_t)request.controller_id << CONTROLLER_SHIFT | request.page,
         .cdw11 = (uint32_t)request.set << COMMAND_SET_SHIFT | request.index,
     };
 }

@@ -26,6 +26,7 @@ enum identify_page {
     IDENTIFY_ALLOCATED = 0x10,
     IDENTIFY_ATTACHED_CONTROLLERS = 0x12,
     IDENTIFY_GRANULARITIES = 0x16,
+    IDENTIFY_COMMAND_SETS = 0x1c,
 };
 
 enum command_set {
@@ -38,7 +39,8 @@ struct identify_request {
     enum identify_page page;
     uint32_t nsid;
     enum command_set set;
-    uint32_t index; /* of a format or an NVM Set */
+    uint32_t index;         /* of a format or an NVM Set */
+    uint16_t controller_id; /* whose command sets to list */
 };
 
 /* The action types of Get LBA Status. */

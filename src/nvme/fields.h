@@ -14,6 +14,7 @@ enum {
     CTRATT = 96, /* attributes */
     CTRATT_NVM_SETS = 1 << 2,
     CTRATT_GRANULARITIES = 1 << 7,
+    CTRATT_EXTENDED_FORMATS = 1 << 15,
     OACS = 256, /* optional admin commands */
     OACS_MANAGEMENT = 1 << 3,
     OACS_DIRECTIVES = 1 << 5,
@@ -100,5 +101,7 @@ enum {
 };
 
 enum {
-    VERSION_1_3 = 0x10300
+    VERSION_1_1 = 0x10100,
+    VERSION_1_3 = 0x10300,
+    VERSION_2_0 = 0x20000,
 };

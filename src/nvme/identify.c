@@ -105,13 +105,27 @@ static void decode_limits(const struct identify_replies *replies, struct namespa
     }
 }
 
-static uint8_t decode_command_set(const uint8_t *descriptors)
+/* NULL if no descriptor names the command set. */
+static const uint8_t *find_command_set(const uint8_t *descriptors)
 {
     for (size_t at = 0; at + 4 < IDENTIFY_BYTES && descriptors[at + 1] != 0; at += 4U + descriptors[at + 1]) {
         if (descriptors[at] == DESCRIPTOR_COMMAND_SET)
-            return descriptors[at + 4];
+            return descriptors + at + 4;
     }
-    return COMMAND_SET_NVM;
+    return NULL;
+}
+
+uint8_t identify_command_set(const uint8_t *descriptors)
+{
+    const uint8_t *set = find_command_set(descriptors);
+
+    return set != NULL ? *set : COMMAND_SET_NVM;
+}
+
+bool identify_has_command_sets(const uint8_t *controller, const uint8_t *descriptors)
+{
+    return load_u32(controller + VERSION) >= VERSION_2_0 || find_command_set(descriptors) != NULL ||
+           (load_u32(controller + CTRATT) & CTRATT_EXTENDED_FORMATS) != 0;
 }
 
 static enum hole_reads decode_hole_reads(const struct identify_replies *replies)
@@ -212,7 +226,7 @@ const char *identify_decode(const struct identify_replies *replies, struct names
     *info = (struct namespace_info){.nsid = info->nsid, .disk.kind = DISK_NVME};
     text_copy_trimmed(disk->model, sizeof disk->model, replies->controller + MODEL, MODEL_BYTES);
     text_copy_trimmed(disk->serial, sizeof disk->serial, replies->controller + SERIAL, SERIAL_BYTES);
-    info->command_set = decode_command_set(replies->descriptors);
+    info->command_set = identify_command_set(replies->descriptors);
     if (info->command_set == COMMAND_SET_KEY_VALUE) {
         decode_key_value(replies->other_set_space, info);
         return NULL;
@@ -232,6 +246,7 @@ const char *identify_decode(const struct identify_replies *replies, struct names
     disk->hole_reads = decode_hole_reads(replies);
     info->reports_allocation = (load_u16(replies->set_controller + AOCS) & AOCS_RALBAS) != 0;
     info->reports_suspects = (load_u16(replies->controller + OACS) & OACS_SUSPECT_BLOCKS) != 0;
+    info->lists_controllers = (load_u16(replies->controller + OACS) & OACS_MANAGEMENT) != 0;
     info->shareable = (space[NMIC] & NMIC_SHARED) != 0;
     decode_hints(replies, disk);
     decode_limits(replies, info);
@@ -278,14 +293,27 @@ static void fetch_streams(struct link *link, uint32_t nsid, uint8_t *reply)
         query(link, command_get_directive(nsid, DIRECTIVE_STREAMS, reply, STREAMS_BYTES));
 }
 
+/* Linux's own target, for one, has command sets and lacks their page for a namespace. So that page is asked
+ * for only where another reply shows that it has something to say. */
+static bool needs_set_namespace(const struct identify_replies *replies)
+{
+    return (load_u32(replies->controller + CTRATT) & CTRATT_EXTENDED_FORMATS) != 0 ||
+           (load_u16(replies->set_controller + AOCS) & AOCS_RALBAS) != 0 ||
+           (replies->space[NSFEAT] & (NSFEAT_LARGE_HINTS | NSFEAT_READ_HINTS)) != 0;
+}
+
 /* Only protection information cannot be understood without these. */
 static int32_t fetch_optional(struct link *link, uint32_t nsid, struct identify_replies *replies)
 {
     const uint16_t nvm_set = load_u16(replies->space + NVMSETID);
+    int32_t result = 0;
 
-    identify(link, (struct identify_request){.page = IDENTIFY_SET_CONTROLLER}, replies->set_controller);
-    const int32_t result = identify(
-        link, (struct identify_request){.page = IDENTIFY_SET_NAMESPACE, .nsid = nsid}, replies->set_space);
+    if (identify_has_command_sets(replies->controller, replies->descriptors)) {
+        identify(link, (struct identify_request){.page = IDENTIFY_SET_CONTROLLER}, replies->set_controller);
+        if (needs_set_namespace(replies))
+            result = identify(link, (struct identify_request){.page = IDENTIFY_SET_NAMESPACE, .nsid = nsid},
+                              replies->set_space);
+    }
     if ((load_u32(replies->controller + CTRATT) & CTRATT_NVM_SETS) != 0 && nvm_set != 0)
         identify(link, (struct identify_request){.page = IDENTIFY_NVM_SETS, .index = nvm_set},
                  replies->nvm_sets);
@@ -309,10 +337,11 @@ int32_t identify_fetch(struct link *link, uint32_t nsid, struct identify_replies
                                         (struct identify_request){.page = IDENTIFY_DESCRIPTORS, .nsid = nsid},
                                         replies->descriptors));
 
-    const enum command_set set = decode_command_set(replies->descriptors);
+    const enum command_set set = identify_command_set(replies->descriptors);
 
     if (set == COMMAND_SET_ZONED || set == COMMAND_SET_KEY_VALUE)
-        result = identify(link, (struct identify_request){IDENTIFY_SET_NAMESPACE, nsid, set, 0},
+        result = identify(link,
+                          (struct identify_request){.page = IDENTIFY_SET_NAMESPACE, .nsid = nsid, .set = set},
                           replies->other_set_space);
     if (result != 0 || (set != COMMAND_SET_NVM && set != COMMAND_SET_ZONED))
         return result;

@@ -20,6 +20,7 @@ struct namespace_info {
     uint8_t command_set;
     bool reports_allocation; /* RALBAS: Get LBA Status has action type 02h */
     bool reports_suspects;   /* it has action types 10h and 11h */
+    bool lists_controllers;  /* that have the namespace attached */
     bool shareable;          /* between controllers */
     uint64_t blank_guard;    /* of a deallocated block: all ones, or the CRC of its zeros */
     struct disk disk;
@@ -47,7 +48,13 @@ const char *identify_decode(const struct identify_replies *replies, struct names
 
 /* Leaves zeros if the command fails. */
 int32_t identify(struct link *link, struct identify_request request, uint8_t *reply);
-/* Returns the result of the first essential command that failed, or 0. */
+/* The command set of the namespace that has these descriptors. */
+uint8_t identify_command_set(const uint8_t *descriptors);
+/* Whether a controller has the pages that tell command sets apart. They came with NVMe 2.0, and an earlier
+ * controller that has them names a namespace's command set among its `descriptors`. */
+bool identify_has_command_sets(const uint8_t *controller, const uint8_t *descriptors);
+/* A drive logs each command that it rejects as an error, so this asks only for what the controller's version
+ * and capabilities promise. Returns the result of the first essential command that failed, or 0. */
 int32_t identify_fetch(struct link *link, uint32_t nsid, struct identify_replies *replies) MUST_CHECK;
 
 /* From the Identify Namespace of that command set. Returns how many there are. */

@@ -26,6 +26,7 @@ enum {
     EFFECT_SUPPORTED = 1 << 0,
 
     ABORT_NOT_DONE = 1,
+    LBA_STATUS_SCAN = 0x10,
 };
 
 static uint16_t get_host_behaviour(const struct emu *emu, const struct command *command)
@@ -166,6 +167,8 @@ static void count_command(struct counters *counters, const struct command *comma
     bool formats = command->opcode == ADMIN_FORMAT;
 
     counters->map_commands += command->opcode == ADMIN_GET_LBA_STATUS;
+    counters->scan_commands +=
+        command->opcode == ADMIN_GET_LBA_STATUS && command->cdw13 >> 24 == LBA_STATUS_SCAN;
     counters->creates += manages && select == SELECT_CREATE;
     counters->deletes += manages && select == SELECT_DELETE;
     counters->attaches += attaches && select == SELECT_ATTACH;
@@ -201,6 +204,7 @@ uint16_t model_admin(struct emu *emu, struct command *command)
         status = (uint16_t)emu->faults.admin_fault_status;
     }
 
+    emu->counters.admin_errors += status != STATUS_SUCCESS;
     emu->counters.errors += command->opcode == ADMIN_GET_LBA_STATUS && status != STATUS_SUCCESS;
     return status;
 }

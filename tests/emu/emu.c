@@ -30,6 +30,8 @@ static const struct {
     {"zone_resets", offsetof(struct counters, zone_resets)},
     {"zone_finishes", offsetof(struct counters, zone_finishes)},
     {"media_map_commands", offsetof(struct counters, media_map_commands)},
+    {"scan_commands", offsetof(struct counters, scan_commands)},
+    {"admin_errors", offsetof(struct counters, admin_errors)},
     {"bad_reads", offsetof(struct counters, bad_reads)},
     {"suspect_reads", offsetof(struct counters, suspect_reads)},
     {"blocks_read", offsetof(struct counters, blocks_read)},

@@ -30,6 +30,7 @@ enum {
     FIRMWARE_CHARS = 8,
     CMIC_MANY_CONTROLLERS = 1 << 1,
     VERSION_1_3 = 0x10300,
+    VERSION_2_0 = 0x20000,
     VERSION_2_1 = 0x20100,
     CTRATT_NVM_SETS = 1 << 2,
     CTRATT_GRANULARITY = 1 << 7,
@@ -91,6 +92,19 @@ static bool has_other_command_sets(const struct emu *emu)
     return formats_command_sets(emu) != 1 << CSI_NVM;
 }
 
+static uint64_t version_of(const struct controller_settings *settings)
+{
+    if (settings->version)
+        return settings->version;
+    return settings->no_cns06 ? VERSION_1_3 : VERSION_2_1;
+}
+
+bool identify_knows_command_sets(const struct emu *emu)
+{
+    return !emu->settings.no_cns06 &&
+           (version_of(&emu->settings) >= VERSION_2_0 || has_other_command_sets(emu));
+}
+
 static void describe_options(const struct emu *emu, uint8_t *page)
 {
     const struct controller_settings *settings = &emu->settings;
@@ -137,7 +151,7 @@ static void describe_controller(const struct controller_settings *settings, uint
     page[CONTROLLER_CMIC] = settings->multipath ? CMIC_MANY_CONTROLLERS : 0;
     page[CONTROLLER_MDTS] = power_of_pages(settings->mdts);
     put_le(page + CONTROLLER_CNTLID, 2, CONTROLLER_ID);
-    put_le(page + CONTROLLER_VER, 4, settings->no_cns06 ? VERSION_1_3 : VERSION_2_1);
+    put_le(page + CONTROLLER_VER, 4, version_of(settings));
     page[CONTROLLER_CNTRLTYPE] = CNTRLTYPE_IO;
     page[CONTROLLER_SQES] = SQES_64_BYTES;
     page[CONTROLLER_CQES] = CQES_16_BYTES;
@@ -233,8 +247,10 @@ static uint16_t list_granularities(const struct emu *emu, uint8_t *page)
 static bool is_supported(const struct emu *emu, struct query query)
 {
     const struct controller_settings *settings = &emu->settings;
-    bool has_set = query.csi <= CSI_ZONED && formats_command_sets(emu) >> query.csi & 1;
-    bool is_recent = settings->management || settings->listed_formats || has_other_command_sets(emu);
+    bool predates_sets = settings->version && !identify_knows_command_sets(emu);
+    bool has_set = !predates_sets && query.csi <= CSI_ZONED && formats_command_sets(emu) >> query.csi & 1;
+    bool is_recent = version_of(settings) >= VERSION_2_0 &&
+                     (settings->management || settings->listed_formats || has_other_command_sets(emu));
 
     switch (query.cns) {
     case CNS_NVM_SETS:
@@ -259,7 +275,7 @@ static bool is_supported(const struct emu *emu, struct query query)
     case CNS_GRANULARITIES:
         return settings->management && settings->no_cns16 == CNS16_PRESENT;
     case CNS_COMMAND_SETS:
-        return has_other_command_sets(emu);
+        return identify_knows_command_sets(emu);
     default:
         return true;
     }

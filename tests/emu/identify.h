@@ -14,6 +14,9 @@ struct query {
 };
 
 /* These fill a zeroed page and return the command's status. */
+/* Whether the controller has the parts of Identify that tell command sets apart. */
+bool identify_knows_command_sets(const struct emu *emu);
+
 uint16_t identify_namespace(const struct emu *emu, struct query query, uint8_t *page);
 uint16_t identify_format(const struct emu *emu, struct query query, uint8_t *page);
 

@@ -152,6 +152,8 @@ static uint8_t deallocation_features(const struct emu *emu, const struct namespa
 {
     uint8_t features = 0;
 
+    if (settings->no_dlfeat)
+        return 0;
     if (settings->deallocated == DEALLOCATED_ZEROS)
         features |= DLFEAT_READS_ZEROS;
     if (settings->deallocated == DEALLOCATED_FF)
@@ -258,7 +260,7 @@ static void list_identifiers(const struct emu *emu, const struct emu_namespace *
 {
     put_identifier(add_descriptor(&page, ID_TYPE_EUI64, EUI64_BYTES), EUI64_BYTES, emu, ns);
     put_identifier(add_descriptor(&page, ID_TYPE_NGUID, NGUID_BYTES), NGUID_BYTES, emu, ns);
-    if (!emu->settings.no_cns06)
+    if (identify_knows_command_sets(emu))
         *add_descriptor(&page, ID_TYPE_COMMAND_SET, 1) = (uint8_t)ns->settings.csi;
 }
 

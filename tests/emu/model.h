@@ -23,6 +23,7 @@ struct counters {
     uint64_t zone_finishes;
     uint64_t map_commands;
     uint64_t media_map_commands; /* those of them with action type 10h or 11h */
+    uint64_t scan_commands;      /* those with 10h */
     uint64_t creates;
     uint64_t deletes;
     uint64_t attaches;
@@ -43,6 +44,7 @@ struct counters {
     uint64_t misaligned_deallocates;  /* Dataset Management ranges, likewise by NPDA and NPDG */
     uint64_t over_limit;              /* refused for MDTS, WZSL, DMRL, DMRSL or DMSL */
     uint64_t errors;                  /* failed I/O and Get LBA Status commands; a host may probe the rest */
+    uint64_t admin_errors;            /* failed admin commands, which a real drive would log */
     uint64_t unflushed;               /* changing commands without Force Unit Access since the last Flush */
 };
 

@@ -113,6 +113,8 @@ struct controller_settings {
     uint64_t map_split;    /* a descriptor for each unit, adjacent or not */
     uint64_t no_cns05;     /* no NVM command set Identify Namespace */
     uint64_t no_cns06;     /* no NVM command set Identify Controller */
+    uint64_t version;      /* as in Identify; by default 2.1, or 1.3 with no_cns06. Below 2.0, CNS 05h and
+                              later come only with a second command set */
     uint64_t multipath;    /* namespaces are shared, so Linux puts a multipath head over them */
 
     uint64_t write_uncorrectable; /* the command is supported */
@@ -171,6 +173,7 @@ struct namespace_settings {
     uint64_t nabo;         /* atomic boundary offset */
     uint64_t deac;         /* Write Zeroes can deallocate; it does so only if that reads as zeros */
     uint64_t deallocated;  /* zeros, ff, unreported */
+    uint64_t no_dlfeat;    /* Identify does not say what deallocated blocks read as */
     uint64_t dulbe;        /* reading a deallocated block is an error */
     uint64_t nuse_is_ncap; /* NUSE says nothing about allocation */
     uint64_t bogus_ids;    /* Identify Namespace shows the same NGUID and EUI64 on every drive */
