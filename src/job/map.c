@@ -50,7 +50,7 @@ static bool list_suspects(struct job *job, struct device *device)
                     "--rescue finds them by reading",
                     device->name);
     report_number(job->report, "size_bytes", device->disk.size_bytes);
-    return map_list_suspects(&job->task, device, report_list(job->report), &job->error);
+    return map_list_suspects(&job->task, device, LBA_SUSPECT_BY_SCAN, report_list(job->report), &job->error);
 }
 
 static bool list(struct job *job, struct reading *reading, struct device *device)

@@ -35,7 +35,9 @@ bool reading_mind_suspects(struct job *job, struct reading *reading, struct devi
     reading->suspect_list = allocate(1, sizeof *reading->suspect_list, &job->error);
     if (reading->suspect_list == NULL)
         return false;
-    if (!map_list_suspects(&job->task, device, reading->suspect_list, &job->error)) {
+
+    /* A scan would spend what may be the drive's last hours on reads that save nothing. */
+    if (!map_list_suspects(&job->task, device, LBA_SUSPECT_KNOWN, reading->suspect_list, &job->error)) {
         if (job->error.status == NSCLONE_CANCELLED)
             return false;
         task_note(&job->task, NSCLONE_NOTE_WARNING, "%s; going on without it", job->error.message);

@@ -49,7 +49,9 @@ static bool ask(void *context, struct error *error)
 
     lba_status_poison(lba->reply, lba->reply_bytes);
 
-    const int32_t result = link_query(device->link, &command, NULL);
+    /* A scan strains a failing drive, and if it is cut short there is no telling that it did not time out. */
+    const int32_t result = lba->query == LBA_SUSPECT_BY_SCAN ? link_query_once(device->link, &command)
+                                                             : link_query(device->link, &command, NULL);
 
     return result == 0 || fail(error, NSCLONE_FAILED, "%s: Get LBA Status failed at block %" PRIu64 ": %s",
                                device->name, lba->rest.start, result_text(result).s);

@@ -167,12 +167,13 @@ static struct map *open_suspects(struct task *task, struct device *device, enum 
 }
 
 /* A drive that will not scan may still tell what it knows. */
-bool map_list_suspects(struct task *task, struct device *device, struct spool *list, struct error *error)
+bool map_list_suspects(struct task *task, struct device *device, enum lba_query query, struct spool *list,
+                       struct error *error)
 {
     struct range range = {0};
-    struct map *map = open_suspects(task, device, LBA_SUSPECT_BY_SCAN, &range, error);
+    struct map *map = open_suspects(task, device, query, &range, error);
 
-    if (map == NULL) {
+    if (map == NULL && query == LBA_SUSPECT_BY_SCAN && error->status != NSCLONE_CANCELLED) {
         task_note(task, NSCLONE_NOTE_WARNING, "%s; asking only for the blocks that it knows of",
                   error->message);
         map = open_suspects(task, device, LBA_SUSPECT_KNOWN, &range, error);

@@ -22,7 +22,7 @@ enum nsclone_map map_best(const struct device *device, const char **reason);
 struct map *map_open(struct task *task, struct device *device, enum nsclone_map wanted, struct range within,
                      struct error *error) MUST_CHECK;
 /* Not what is allocated, but what the drive expects to fail when it is read. It needs `reports_suspects`. */
-bool map_list_suspects(struct task *task, struct device *device, struct spool *list,
+bool map_list_suspects(struct task *task, struct device *device, enum lba_query query, struct spool *list,
                        struct error *error) MUST_CHECK;
 
 /* The spans of a spool, which must outlive the map. */

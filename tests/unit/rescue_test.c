@@ -60,7 +60,7 @@ static void only_the_bad_blocks_are_lost(void **state)
 
 static void blocks_that_the_drive_suspects_are_read_singly_and_once(void **state)
 {
-    struct drive *source = failing_drive("plain,glss", EMU_UNTRACKED);
+    struct drive *source = failing_drive("plain,glss", EMU_BAD);
 
     (void)state;
     map(source->name, OPTIONS(.flags = NSCLONE_UNREADABLE), NSCLONE_OK);
@@ -75,6 +75,26 @@ static void blocks_that_the_drive_suspects_are_read_singly_and_once(void **state
 
     assert_true(emu_set(source->emu, "glss=0"));
     map(source->name, OPTIONS(.flags = NSCLONE_UNREADABLE), NSCLONE_REFUSED);
+    drive_free(source);
+}
+
+static void only_map_has_the_drive_scan_itself_and_never_twice(void **state)
+{
+    struct drive *source = failing_drive("plain,glss", EMU_UNTRACKED);
+
+    (void)state;
+    snapshot(source->name, "image", RESCUE, NSCLONE_PARTIAL);
+    expect_bad_listed();
+    expect_counter(source, "scan_commands", 0);
+    map(source->name, OPTIONS(.flags = NSCLONE_UNREADABLE), NSCLONE_OK);
+    expect_bad_listed();
+
+    /* Command Abort Requested is how a command ends that has timed out. */
+    emu_reset_counters(source->emu);
+    assert_true(emu_set(source->emu, "admin_fault_opcode=0x86,admin_fault_count=2,admin_fault_status=0x007"));
+    map(source->name, OPTIONS(.flags = NSCLONE_UNREADABLE), NSCLONE_OK);
+    expect_counter(source, "scan_commands", 1);
+    expect_warning("only for the blocks that it knows of");
     drive_free(source);
 }
 
@@ -94,6 +114,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(only_the_bad_blocks_are_lost),
         cmocka_unit_test(blocks_that_the_drive_suspects_are_read_singly_and_once),
+        cmocka_unit_test(only_map_has_the_drive_scan_itself_and_never_twice),
         cmocka_unit_test(a_healthy_drive_loses_nothing_and_a_lost_one_is_a_failure),
     };
 
