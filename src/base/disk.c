@@ -45,6 +45,11 @@ bool can_share_leaves(const struct disk *a, const struct disk *b)
            a->zone_bytes == b->zone_bytes;
 }
 
+bool is_worth_keeping(uint64_t boundary_bytes, const struct limits *limits)
+{
+    return boundary_bytes != 0 && boundary_bytes >= min_u64(64 * KIB, limits->transfer / 2);
+}
+
 void forget_metadata(struct disk *disk)
 {
     disk->metadata_size = 0;

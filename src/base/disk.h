@@ -103,6 +103,10 @@ bool same_metadata(const struct disk *a, const struct disk *b);
 /* Whether a leaf of one disk can stand for a leaf of the other. */
 bool can_share_leaves(const struct disk *a, const struct disk *b);
 
+/* Whether commands should end at a boundary of this size. One that would multiply them costs more than
+ * crossing it does. */
+bool is_worth_keeping(uint64_t boundary_bytes, const struct limits *limits);
+
 void forget_metadata(struct disk *disk);
 /* "4096-byte blocks with 8 bytes of metadata and protection type 1 (16-bit guard)" */
 struct text format_text(const struct disk *disk);

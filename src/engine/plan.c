@@ -62,13 +62,14 @@ struct plan plan_make(enum plan_purpose purpose, const uint64_t hints[HINTS], co
     if (purpose == PLAN_DISCARD)
         return plan;
 
-    plan.walls[0] = grid_at(hints[HINT_BOUNDARY], 0, block, origin);
+    if (is_worth_keeping(hints[HINT_BOUNDARY], limits))
+        plan.walls[0] = grid_at(hints[HINT_BOUNDARY], 0, block, origin);
     plan.walls[1] = grid_at(limits->boundary, 0, block, origin);
     if (purpose == PLAN_READ || purpose == PLAN_WRITE) {
         plan.short_length = limits->short_transfer;
         plan.multiple = limits->transfer_multiple;
     }
-    if (purpose != PLAN_READ)
+    if (purpose != PLAN_READ && is_worth_keeping(hints[HINT_ATOMIC_BOUNDARY], limits))
         plan.walls[2] = grid_at(hints[HINT_ATOMIC_BOUNDARY], hints[HINT_ATOMIC_OFFSET], block, origin);
     return plan;
 }

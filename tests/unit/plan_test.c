@@ -59,6 +59,7 @@ static void check_commands(const struct problem *problem, enum plan_purpose purp
     const struct plan plan =
         plan_make(purpose, problem->hints, &problem->limits, problem->block, problem->origin);
     const uint64_t *hints = problem->hints;
+    const uint64_t least_boundary = min_u64(64 * KIB, problem->limits.transfer / 2);
 
     for (uint64_t at = problem->range.start; at < problem->range.end;) {
         const uint64_t end = plan_next(&plan, at, problem->range.end);
@@ -66,9 +67,10 @@ static void check_commands(const struct problem *problem, enum plan_purpose purp
         const uint64_t last = problem->origin + end;
 
         expect(end > at && end <= problem->range.end && end % problem->block == 0 && end - at <= limit);
-        expect(purpose == PLAN_DISCARD || !crosses(first, last, hints[HINT_BOUNDARY], 0));
+        expect(purpose == PLAN_DISCARD || hints[HINT_BOUNDARY] < least_boundary ||
+               !crosses(first, last, hints[HINT_BOUNDARY], 0));
         expect(purpose == PLAN_DISCARD || !crosses(first, last, problem->limits.boundary, 0));
-        expect(purpose != PLAN_WRITE ||
+        expect(purpose != PLAN_WRITE || hints[HINT_ATOMIC_BOUNDARY] < least_boundary ||
                !crosses(first, last, hints[HINT_ATOMIC_BOUNDARY], hints[HINT_ATOMIC_OFFSET]));
         at = end;
     }
