@@ -72,7 +72,7 @@ run_test() {
         "$name"
     ) </dev/null >"$directory.log" 2>&1
     status=$?
-    record_result "${name#test_} ($((SECONDS - began)) s)" "$status" "$directory.log"
+    record_result "${name#test_}${RESULT_SUFFIX:-} ($((SECONDS - began)) s)" "$status" "$directory.log"
     rm -rf --one-file-system "$directory" "$directory.log"
 }
 

@@ -1,12 +1,14 @@
 #include "device/controller.h"
 
 #include "base/sysfs.h"
+#include "device/nodes.h"
 
 #include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <glob.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
@@ -62,33 +64,40 @@ void controller_rescan(const struct controller *controller)
     ioctl(controller->fd, IOCTL_RESCAN);
 }
 
-static bool node_is(const char *path, const char *directory)
+/* Linux makes a node in /dev a moment before it can be opened. */
+static bool is_ready(const char *directory, mode_t type, char *path)
 {
-    struct stat node;
+    if (!node_in_dev(directory, type, path))
+        return false;
 
-    return stat(path, &node) == 0 && node.st_rdev == sysfs_device(directory, "dev");
+    const int fd = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+
+    if (fd < 0)
+        return errno != ENXIO && errno != ENODEV && errno != ENOENT;
+    close(fd);
+    return true;
 }
 
-/* With multipath the controller holds only a hidden nvmeXcZnY, under the head nvmeXnY. Some formats get only
- * a generic node. */
-static void name_node(const char *entry, char *path)
+/* With multipath the controller holds only a hidden nvmeXcZnY, under the head nvmeXnY. The generic node
+ * appears after the block node, and is the only one for some formats. */
+static bool find_ready_node(const char *entry, char *path)
 {
     const int subsystem_length = (int)strspn(entry + 4, "0123456789");
-    char numbers[64];
+    char head[PATH_MAX];
     char directory[PATH_MAX];
+    char generic[PATH_MAX];
 
-    snprintf(numbers, sizeof numbers, "%.*s%s", subsystem_length, entry + 4, strrchr(entry, 'n'));
-    snprintf(path, PATH_MAX, "/dev/nvme%s", numbers);
-    snprintf(directory, sizeof directory, "/sys/block/nvme%s", numbers);
-    if (node_is(path, directory))
-        return;
+    snprintf(head, sizeof head, "/sys/block/nvme%.*s%s", subsystem_length, entry + 4, strrchr(entry, 'n'));
+    if (realpath(head, directory) == NULL)
+        return false;
+    if (!node_find_generic(directory, generic)) {
+        const bool kernel_has_generic_nodes = access("/sys/class/nvme-generic", F_OK) == 0;
 
-    const bool has_block_node = sysfs_device(directory, "dev") != 0;
-
-    snprintf(path, PATH_MAX, "/dev/ng%s", numbers);
-    snprintf(directory, sizeof directory, "/sys/class/nvme-generic/ng%s", numbers);
-    if (has_block_node || !node_is(path, directory))
-        path[0] = '\0';
+        return !kernel_has_generic_nodes && is_ready(directory, S_IFBLK, path);
+    }
+    if (sysfs_number(directory, "hidden") != 0)
+        return is_ready(generic, S_IFCHR, path);
+    return is_ready(directory, S_IFBLK, path);
 }
 
 bool controller_find(const struct controller *controller, uint32_t nsid, char *path)
@@ -103,8 +112,8 @@ bool controller_find(const struct controller *controller, uint32_t nsid, char *p
         return false;
     for (size_t i = 0; i < entries.gl_pathc && !found; i++) {
         found = sysfs_number(entries.gl_pathv[i], "nsid") == nsid;
-        if (found)
-            name_node(strrchr(entries.gl_pathv[i], '/') + 1, path);
+        if (found && !find_ready_node(strrchr(entries.gl_pathv[i], '/') + 1, path))
+            path[0] = '\0';
     }
     globfree(&entries);
     return found;

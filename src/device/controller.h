@@ -24,5 +24,6 @@ void controller_close(struct controller *controller);
 /* Has Linux look at the namespaces again, which it does in the background. */
 void controller_rescan(const struct controller *controller);
 
-/* Whether Linux shows this namespace. Its node goes into PATH_MAX bytes, and is empty while /dev lacks it. */
+/* Whether Linux shows this namespace. Its node goes into PATH_MAX bytes, and is empty until it can be opened.
+ */
 bool controller_find(const struct controller *controller, uint32_t nsid, char *path);

@@ -5,6 +5,7 @@
 
 #include <linux/fs.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
 
@@ -52,7 +53,7 @@ static void read_first(const char *directory, const char *name, const char *othe
         sysfs_text(directory, other, text, capacity);
 }
 
-static void describe_from_sysfs(struct device *device)
+static bool describe_from_sysfs(struct device *device, struct error *error)
 {
     struct disk *disk = &device->disk;
     const uint64_t partition = sysfs_number(device->sysfs, "partition");
@@ -60,7 +61,11 @@ static void describe_from_sysfs(struct device *device)
     char text[32];
 
     block_disk_directory(device, directory);
-    device->origin_bytes = sysfs_number(device->sysfs, "start") * SECTOR_BYTES;
+
+    /* NVMe commands address the whole namespace, so a wrong start would send them to another partition. */
+    if (partition != 0 && !sysfs_text(device->sysfs, "start", text, sizeof text))
+        return fail(error, NSCLONE_FAILED, "cannot tell where the partition %s starts: %m", device->name);
+    device->origin_bytes = partition != 0 ? strtoull(text, NULL, 10) * SECTOR_BYTES : 0;
     read_first(directory, "device/model", "dm/name", disk->model, sizeof disk->model);
     read_first(directory, "device/serial", "serial", disk->serial, sizeof disk->serial);
     read_first(directory, "wwid", "device/wwid", disk->identity, sizeof disk->identity - 16);
@@ -72,6 +77,7 @@ static void describe_from_sysfs(struct device *device)
     if (sysfs_text(directory, "queue/zoned", text, sizeof text) && strcmp(text, "host-managed") == 0)
         disk->zone_bytes = max_u64(sysfs_number(directory, "queue/chunk_sectors"), 1) * SECTOR_BYTES;
     disk->hints[HINT_WRITE_GRANULARITY] = sysfs_number(directory, "queue/physical_block_size");
+    return true;
 }
 
 bool block_describe(struct device *device, struct error *error)
@@ -98,8 +104,7 @@ bool block_describe(struct device *device, struct error *error)
     device->limits = kernel_limits;
     device->block_bytes = (uint64_t)block_size;
     if (sysfs_directory("block", device->status.st_rdev, device->sysfs))
-        describe_from_sysfs(device);
-    else
-        device->sysfs[0] = '\0';
+        return describe_from_sysfs(device, error);
+    device->sysfs[0] = '\0';
     return true;
 }

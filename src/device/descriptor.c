@@ -3,6 +3,7 @@
 
 #include "base/newfile.h"
 #include "base/ring.h"
+#include "device/priority.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -16,8 +17,14 @@
 struct descriptor {
     struct ring ring;
     bool direct;
+    uint16_t priority;        /* see device/priority.h */
     struct request *answered; /* those that did not go through the ring */
 };
+
+static bool is_transfer(const struct request *request)
+{
+    return request->operation == OP_READ || request->operation == OP_WRITE;
+}
 
 /* On a block device, punching a hole is the kernel's guaranteed zeroing without its fall-back to writing. */
 static int zeroing_mode(enum operation operation)
@@ -58,11 +65,13 @@ static void prepare(const struct device *device, struct ring *ring, struct reque
     else
         io_uring_prep_fallocate(entry, device->fd, zeroing_mode(request->operation), (off_t)request->offset,
                                 (off_t)request->length);
+    if (is_transfer(request))
+        entry->ioprio = priority_at(device, device->descriptor->priority, request->offset);
 }
 
 static void descriptor_submit(struct device *device, struct request *request)
 {
-    struct descriptor *descriptor = device->backend;
+    struct descriptor *descriptor = device->descriptor;
 
     request->was_direct = descriptor->direct;
     if (descriptor->ring.open && !request->alone && request->operation != OP_DISCARD &&
@@ -78,20 +87,35 @@ static void descriptor_submit(struct device *device, struct request *request)
     descriptor->answered = request;
 }
 
-/* The kernel reports a deallocated block and a media error alike. Only the drive's own status tells them
- * apart. */
-static bool may_be_unwritten(const struct device *device, const struct request *request)
+/* The block layer gives the same errno for a media error, a deallocated block and a locked drive, so the
+ * drive is asked for the first block again. A bad block that was read alone is spared that, unless it may be
+ * merely deallocated. */
+static enum outcome judge_namespace_read(const struct device *device, struct request *request)
 {
+    const bool may_be_unwritten = device->disk.hole_reads == HOLES_READ_ERRORS;
     const uint64_t lba = (device->origin_bytes + request->offset) / device->block_bytes;
-    const struct nvme_passthru_cmd command =
-        command_read(device->drive.nsid, lba, 1, request->payload.data, (uint32_t)device->block_bytes);
 
-    return !request->alone || result_is(link_execute(device->link, command), STATUS_UNWRITTEN_BLOCK);
+    if (request->alone && request->result == -ENODATA && !may_be_unwritten)
+        return OUTCOME_FAILED;
+
+    const int32_t result =
+        link_execute(device->link, command_read(device->drive.nsid, lba, 1, request->payload.data,
+                                                (uint32_t)device->block_bytes));
+    const bool is_unwritten = result_is(result, STATUS_UNWRITTEN_BLOCK);
+    const bool is_denied = result == -EACCES || result == -EPERM;
+
+    if (result == 0 && request->alone)
+        return OUTCOME_DONE;
+    if (result != 0 && !is_unwritten && !is_denied && !result_is_unreadable(result)) {
+        request->result = result;
+        return OUTCOME_FAILED;
+    }
+    return may_be_unwritten && (is_unwritten || !request->alone) ? OUTCOME_UNWRITTEN : OUTCOME_FAILED;
 }
 
-static enum outcome judge_failure(struct device *device, const struct request *request, bool transfers)
+static enum outcome judge_failure(struct device *device, struct request *request, bool transfers)
 {
-    struct descriptor *descriptor = device->backend;
+    struct descriptor *descriptor = device->descriptor;
     const int cause = -request->result;
 
     /* A failed sync has dropped the data, so a second one would succeed and mean nothing. */
@@ -99,9 +123,12 @@ static enum outcome judge_failure(struct device *device, const struct request *r
         return cause == EINTR ? OUTCOME_TRANSIENT : OUTCOME_FAILED;
     if (cause == EINTR || cause == EAGAIN)
         return OUTCOME_TRANSIENT;
-    if (request->operation == OP_READ && device->disk.hole_reads == HOLES_READ_ERRORS &&
-        may_be_unwritten(device, request))
-        return OUTCOME_UNWRITTEN;
+
+    /* With fast_io_fail_tmo, the kernel fails requests although it is still reconnecting. */
+    if (link_is_recovering(device->link))
+        return OUTCOME_TRANSIENT;
+    if (request->operation == OP_READ && device->link != NULL)
+        return judge_namespace_read(device, request);
 
     /* Some file systems accept O_DIRECT and then refuse its transfers. */
     if (transfers && cause == EINVAL && device->disk.kind == DISK_FILE && request->was_direct &&
@@ -120,7 +147,7 @@ static enum outcome judge_failure(struct device *device, const struct request *r
 
 static enum outcome judge(struct device *device, struct request *request)
 {
-    const bool transfers = request->operation == OP_READ || request->operation == OP_WRITE;
+    const bool transfers = is_transfer(request);
 
     if (request->result < 0)
         return judge_failure(device, request, transfers);
@@ -136,7 +163,7 @@ static enum outcome judge(struct device *device, struct request *request)
 
 static int descriptor_reap(struct device *device, bool wait, struct request **request)
 {
-    struct descriptor *descriptor = device->backend;
+    struct descriptor *descriptor = device->descriptor;
     void *tag = NULL;
     int32_t result = 0;
 
@@ -158,25 +185,27 @@ static int descriptor_reap(struct device *device, bool wait, struct request **re
 
 static void descriptor_register(struct device *device, uint8_t *area, size_t bytes)
 {
-    ring_register(&((struct descriptor *)device->backend)->ring, area, bytes, GIB);
+    ring_register(&device->descriptor->ring, area, bytes, GIB);
 }
 
 static void descriptor_close(struct device *device)
 {
-    ring_close(&((struct descriptor *)device->backend)->ring);
-    free(device->backend);
+    ring_close(&device->descriptor->ring);
+    free(device->descriptor);
 }
+
+const struct device_ops descriptor_ops = {descriptor_submit, descriptor_reap, descriptor_register,
+                                          descriptor_close};
 
 bool descriptor_start(struct device *device, enum nsclone_io wanted, struct error *error)
 {
-    static const struct device_ops ops = {descriptor_submit, descriptor_reap, descriptor_register,
-                                          descriptor_close};
     struct descriptor *descriptor = allocate(1, sizeof *descriptor, error);
 
     if (descriptor == NULL)
         return false;
-    device->backend = descriptor;
-    device->ops = &ops;
+    device->descriptor = descriptor;
+    device->ops = &descriptor_ops;
+    descriptor->priority = device->link != NULL ? priority_of_caller() : 0;
     descriptor->direct = set_direct(device->fd, true);
 
     const int cause = wanted == NSCLONE_IO_SYNC ? 0 : ring_open(&descriptor->ring, 0);

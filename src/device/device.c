@@ -1,5 +1,7 @@
 #include "device/backend.h"
 
+#include "base/sysfs.h"
+#include "device/nodes.h"
 #include "device/stack.h"
 #include "device/usage.h"
 
@@ -64,6 +66,21 @@ static bool open_block(struct task *task, struct device *device, const char *pat
     return device->fd >= 0 || open_failed(device, error);
 }
 
+/* A generic node takes no claim, so its block node is opened in its place. `path` is left empty only where
+ * Linux hides the block node, as for a format that it cannot serve. Then nobody can mount the namespace. */
+static bool find_block_node(struct device *device, dev_t generic, char *path, struct error *error)
+{
+    if (!node_find_block(device->name, generic, device->sysfs, error))
+        return false;
+    if (sysfs_number(device->sysfs, "hidden") != 0) {
+        path[0] = '\0';
+        return true;
+    }
+    return node_in_dev(device->sysfs, S_IFBLK, path) ||
+           fail(error, NSCLONE_REFUSED, "%s has no block node in /dev through which it could be claimed",
+                device->name);
+}
+
 static bool open_node(struct task *task, struct device *device, enum access access, bool *claimed,
                       struct error *error)
 {
@@ -73,7 +90,7 @@ static bool open_node(struct task *task, struct device *device, enum access acce
     if (stat(device->name, &named) != 0)
         return open_failed(device, error);
     snprintf(path, sizeof path, "%s", device->name);
-    if (S_ISCHR(named.st_mode) && !namespace_find_block_node(device, named.st_rdev, path, error))
+    if (S_ISCHR(named.st_mode) && !find_block_node(device, named.st_rdev, path, error))
         return false;
 
     if (S_ISBLK(named.st_mode) || (S_ISCHR(named.st_mode) && path[0] != '\0')) {
@@ -133,27 +150,9 @@ static bool describe(struct task *task, struct device *device, struct error *err
 
 static bool start_io(struct task *task, struct device *device, enum access access, struct error *error)
 {
-    const enum nsclone_io wanted = task->options.io;
-
     if (!describe(task, device, error))
         return false;
-    if (device->obstacle != NULL)
-        return true;
-    if (wanted == NSCLONE_IO_AUTO || wanted == NSCLONE_IO_PASSTHROUGH) {
-        if (namespace_try_passthrough(device, access))
-            return passthrough_start(device, NSCLONE_IO_PASSTHROUGH, error);
-        if (wanted == NSCLONE_IO_PASSTHROUGH)
-            return fail(error, NSCLONE_REFUSED, "%s cannot use --io passthrough: %s", device->name,
-                        device->io_reason.s);
-    } else {
-        snprintf(device->io_reason.s, sizeof device->io_reason.s, "asked for with --io");
-    }
-    if (!device->needs_commands)
-        return descriptor_start(device, wanted, error);
-    if (wanted == NSCLONE_IO_BLOCK)
-        return fail(error, NSCLONE_REFUSED, "%s cannot use --io block: its block node cannot carry %s",
-                    device->name, format_text(&device->disk).s);
-    return passthrough_start(device, NSCLONE_IO_SYNC, error);
+    return device->obstacle != NULL || io_path_start(device, task->options.io, access, error);
 }
 
 bool device_exists(const char *name)
@@ -200,7 +199,7 @@ struct device *device_from_link(const char *name, struct link *link, uint32_t ns
     device->link = link;
     device->drive.nsid = nsid;
     return keep_if(namespace_identify(device, error) &&
-                       (device->obstacle != NULL || passthrough_start(device, NSCLONE_IO_PASSTHROUGH, error)),
+                       (device->obstacle != NULL || passthrough_start(device, true, error)),
                    device);
 }
 

@@ -63,14 +63,16 @@ struct device_ops {
 
 struct device {
     const struct device_ops *ops;
-    void *backend;
+    struct descriptor *descriptor; /* the state of each back end; NULL unless it is in use */
+    struct passthrough *passthrough;
+    struct split *split;
     const char *name; /* as the user gave it */
     struct disk disk;
     struct limits limits;
     uint64_t block_bytes;  /* of I/O; for a file a page, and the last one may be cut short */
     uint64_t origin_bytes; /* where a partition starts on its disk */
-    enum nsclone_io io;    /* the path in use */
-    struct text io_reason; /* why it is not a better one */
+    enum nsclone_io io;    /* the path of reads and writes */
+    struct text io_reason; /* why that one */
 
     int fd; /* the file or block node; the generic node if there is none; -1 for a bare link */
     struct stat status;

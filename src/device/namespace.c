@@ -1,57 +1,14 @@
-/* Finds the nodes of an NVMe namespace, and joins what the drive and the kernel each say about it. */
+/* Joins what the drive and the kernel each say about an NVMe namespace. */
 #include "device/backend.h"
 
 #include "base/sysfs.h"
 #include "device/zones.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/ioctl.h>
 #include <unistd.h>
-
-/* In sysfs, ngXnY and nvmeXnY lie side by side. Their numbers mean nothing else, and the node in /dev is
- * trusted only if it has the device number that sysfs gives. */
-static bool sibling_node(const char *directory, const char *from, const char *to, mode_t type, char *path)
-{
-    const char *name = strrchr(directory, '/');
-    char attribute[NAME_MAX + 16];
-    struct stat node;
-
-    if (name == NULL || strncmp(name + 1, from, strlen(from)) != 0)
-        return false;
-    snprintf(attribute, sizeof attribute, "../%s%s/dev", to, name + 1 + strlen(from));
-    snprintf(path, PATH_MAX, "/dev/%s%s", to, name + 1 + strlen(from));
-    return stat(path, &node) == 0 && (node.st_mode & S_IFMT) == type &&
-           node.st_rdev == sysfs_device(directory, attribute);
-}
-
-bool namespace_find_block_node(struct device *device, dev_t generic, char *path, struct error *error)
-{
-    const char *name = device->name;
-    char directory[PATH_MAX];
-    const char *node = sysfs_directory("char", generic, directory) ? strrchr(directory, '/') + 1 : "";
-
-    if (strncmp(node, "nvme", 4) == 0)
-        return fail(error, NSCLONE_REFUSED,
-                    "%s is an NVMe controller; give one of its namespaces (`nvme list` shows them), or "
-                    "restore with --create",
-                    name);
-    if (strncmp(node, "ng", 2) != 0)
-        return fail(error, NSCLONE_REFUSED,
-                    "%s is a character device; give a namespace, a block device or a file", name);
-    if (sibling_node(directory, "ng", "nvme", S_IFBLK, path))
-        return true;
-
-    path[0] = '\0';
-    snprintf(device->sysfs, sizeof device->sysfs, "%.*snvme%.32s", (int)(node - directory), directory,
-             node + 2);
-    return sysfs_device(device->sysfs, "dev") == 0 || sysfs_number(device->sysfs, "hidden") != 0 ||
-           fail(error, NSCLONE_REFUSED, "%s has no block node in /dev through which it could be claimed",
-                name);
-}
 
 static bool take_identity(struct device *device, const struct identify_replies *replies, struct error *error)
 {
@@ -185,46 +142,12 @@ bool namespace_describe(struct task *task, struct device *device, struct error *
         !has_integrity_profile(directory))
         device->obstacle = "Linux cannot transfer its separate metadata, as over most fabrics";
 
-    /* The kernel would split a larger request wherever it likes, not where the hints want. */
-    device->limits.transfer =
-        tighter(device->limits.transfer,
-                max_u64(sysfs_number(directory, "queue/max_sectors_kb") * KIB, device->block_bytes));
     apply_kernel_limits(directory, &device->drive.limits);
+
+    /* The kernel would split a larger request wherever it likes, not where the hints want. */
+    device->limits.transfer = tighter(device->limits.transfer, device->drive.limits.transfer);
+    device->limits.transfer =
+        tighter(device->limits.transfer, sysfs_number(directory, "queue/max_sectors_kb") * KIB);
+    device->limits.transfer = max_u64(device->limits.transfer, device->block_bytes);
     return fit_to_node(device, &node, error);
-}
-
-static const char *passthrough_obstacle(const struct device *device, char *generic)
-{
-    if (device->link == NULL)
-        return device->disk.kind == DISK_NVME ? device->link_reason.s : "it is not an NVMe namespace";
-    if (sysfs_number(device->sysfs, "partition") != 0)
-        return "it is a partition";
-    if (S_ISCHR(device->status.st_mode))
-        snprintf(generic, PATH_MAX, "%s", device->name);
-    else if (!sibling_node(device->sysfs, "nvme", "ng", S_IFCHR, generic))
-        return "it has no /dev/ng node";
-    return NULL;
-}
-
-bool namespace_try_passthrough(struct device *device, enum access access)
-{
-    char generic[PATH_MAX];
-    const char *obstacle = passthrough_obstacle(device, generic);
-    struct text *reason = &device->io_reason;
-
-    if (obstacle != NULL) {
-        snprintf(reason->s, sizeof reason->s, "%.400s", obstacle);
-        return false;
-    }
-
-    const int fd = open(generic, (access == ACCESS_WRITE ? O_RDWR : O_RDONLY) | O_CLOEXEC);
-    const int cause = fd < 0 ? errno : link_enable_io(device->link, fd, device->drive.nsid);
-
-    if (cause != 0) {
-        snprintf(reason->s, sizeof reason->s, "passthrough on %.64s is denied (%s)", generic,
-                 strerror(cause));
-        return false;
-    }
-    snprintf(reason->s, sizeof reason->s, "io_uring passthrough on %.64s", generic);
-    return true;
 }

@@ -15,6 +15,7 @@ enum {
 };
 
 struct passthrough {
+    bool uses_ring;
     struct request *answered; /* those that did not go through the ring */
 };
 
@@ -79,14 +80,14 @@ static bool prepare_wire(const struct device *device, struct request *request)
 
 static void passthrough_submit(struct device *device, struct request *request)
 {
-    struct passthrough *passthrough = device->backend;
+    struct passthrough *passthrough = device->passthrough;
 
     request->result = -ENOMEM;
     if (prepare_wire(device, request)) {
         struct nvme_passthru_cmd command = command_for(device, request);
 
         /* The flush is to writes what device_confirm_reads is to reads. */
-        if (device->io == NSCLONE_IO_PASSTHROUGH && request->operation != OP_FLUSH) {
+        if (passthrough->uses_ring && request->operation != OP_FLUSH) {
             device->link->ops->submit(device->link, &command, request);
             return;
         }
@@ -107,14 +108,15 @@ static enum outcome judge(int32_t result)
         return OUTCOME_TRANSIENT;
     if (result_is(result, STATUS_UNWRITTEN_BLOCK))
         return OUTCOME_UNWRITTEN;
-    if (result_is(result, STATUS_INVALID_OPCODE) || result_is(result, STATUS_INVALID_FIELD))
+    if (result_is(result, STATUS_INVALID_OPCODE) || result_is(result, STATUS_INVALID_FIELD) ||
+        result == -EACCES)
         return OUTCOME_UNSUPPORTED;
     return OUTCOME_FAILED;
 }
 
 static int take_answer(struct device *device, bool wait, struct request **request)
 {
-    struct passthrough *passthrough = device->backend;
+    struct passthrough *passthrough = device->passthrough;
     void *tag = NULL;
     int32_t result = 0;
 
@@ -164,7 +166,7 @@ static void passthrough_register(struct device *device, uint8_t *area, size_t by
 
 static void passthrough_close(struct device *device)
 {
-    free(device->backend);
+    free(device->passthrough);
 }
 
 static void limit_for_metadata(const struct disk *disk, struct limits *limits)
@@ -193,17 +195,26 @@ static void limit_for_metadata(const struct disk *disk, struct limits *limits)
     }
 }
 
-bool passthrough_start(struct device *device, enum nsclone_io io, struct error *error)
+const struct device_ops passthrough_ops = {passthrough_submit, passthrough_reap, passthrough_register,
+                                           passthrough_close};
+
+bool passthrough_attach(struct device *device, bool uses_ring, struct error *error)
 {
-    static const struct device_ops ops = {passthrough_submit, passthrough_reap, passthrough_register,
-                                          passthrough_close};
+    device->passthrough = allocate(1, sizeof *device->passthrough, error);
+    if (device->passthrough == NULL)
+        return false;
+    device->passthrough->uses_ring = uses_ring;
+    return true;
+}
+
+bool passthrough_start(struct device *device, bool uses_ring, struct error *error)
+{
     struct limits *limits = &device->limits;
 
-    device->backend = allocate(1, sizeof(struct passthrough), error);
-    if (device->backend == NULL)
+    if (!passthrough_attach(device, uses_ring, error))
         return false;
-    device->ops = &ops;
-    device->io = io;
+    device->ops = &passthrough_ops;
+    device->io = uses_ring ? NSCLONE_IO_PASSTHROUGH : NSCLONE_IO_SYNC;
     *limits = device->drive.limits;
     limits->transfer = min_u64(limits->transfer, TRANSFER_BYTES_MAX);
     if (device->disk.metadata_size != 0)

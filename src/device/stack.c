@@ -2,10 +2,12 @@
 
 #include "base/sysfs.h"
 #include "base/units.h"
+#include "device/nodes.h"
 
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <glob.h>
 #include <linux/loop.h>
 #include <stdio.h>
 #include <string.h>
@@ -34,13 +36,9 @@ bool same_object(const struct stat *a, const struct stat *b)
 static bool node_path(dev_t device, char *path)
 {
     char directory[PATH_MAX];
-    struct stat node;
 
-    if (sysfs_directory("block", device, directory)) {
-        snprintf(path, PATH_MAX, "/dev%s", strrchr(directory, '/'));
-        if (stat(path, &node) == 0 && S_ISBLK(node.st_mode) && node.st_rdev == device)
-            return true;
-    }
+    if (sysfs_directory("block", device, directory) && node_in_dev(directory, S_IFBLK, path))
+        return true;
     path[0] = '\0';
     return false;
 }
@@ -202,6 +200,47 @@ static void add_beside(struct stack *stack, dev_t device)
     }
 }
 
+static bool have_same(const char *directory, const char *other, const char *attribute)
+{
+    char ours[256];
+    char theirs[256];
+
+    return sysfs_text(directory, attribute, ours, sizeof ours) &&
+           sysfs_text(other, attribute, theirs, sizeof theirs) && strcmp(ours, theirs) == 0;
+}
+
+/* With nvme_core.multipath=N, a claim on one path's node does not keep others from the rest. */
+static void add_twins(struct stack *stack, dev_t device)
+{
+    char directory[PATH_MAX];
+    struct place partition;
+    glob_t others;
+
+    if (!sysfs_directory("block", device, directory))
+        return;
+
+    const bool is_partition = sysfs_number(directory, "partition") != 0 && place_of(device, &partition);
+
+    if (is_partition)
+        *strrchr(directory, '/') = '\0';
+    if (sysfs_number(directory, "nsid") == 0 || glob("/sys/block/nvme*", GLOB_NOSORT, NULL, &others) != 0)
+        return;
+    for (size_t i = 0; i < others.gl_pathc; i++) {
+        const char *other = others.gl_pathv[i];
+
+        if (!have_same(directory, other, "nsid") || !have_same(directory, other, "wwid") ||
+            !have_same(directory, other, "device/subsysnqn") || have_same(directory, other, "dev"))
+            continue;
+        if (is_partition) {
+            partition.object.st_rdev = sysfs_device(other, "dev");
+            add_entries(stack, other, (struct filter){"partition", &partition, 0}, RELATION_TWIN);
+        } else {
+            add(stack, sysfs_device(other, "dev"), RELATION_TWIN);
+        }
+    }
+    globfree(&others);
+}
+
 static void add_loops_inside(struct stack *stack, dev_t file_system)
 {
     DIR *listing = opendir("/sys/block");
@@ -252,6 +291,7 @@ void stack_find(const struct stat *object, struct stack *stack)
     if (S_ISBLK(object->st_mode)) {
         add(stack, object->st_rdev, RELATION_SELF);
         add_beside(stack, object->st_rdev);
+        add_twins(stack, object->st_rdev);
     } else if (S_ISREG(object->st_mode)) {
         add_loops(stack, &(struct place){.object = *object, .range.end = UINT64_MAX}, 0, RELATION_ABOVE);
     }

@@ -14,6 +14,8 @@ enum relation {
     RELATION_SELF,   /* the object, or a partition of it */
     RELATION_ABOVE,  /* a loop or device-mapper device on any of the others, or a partition of that */
     RELATION_BESIDE, /* a loop device on the same bytes of what lies under the object */
+    RELATION_TWIN, /* the same namespace by another path, where Linux gives each path a node; or its partition
+                    */
 };
 
 struct stack {

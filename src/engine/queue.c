@@ -89,6 +89,8 @@ static const char *advice_for(const struct request *request)
     if (request->result == -ENOSPC || request->result == -EDQUOT ||
         result_is(request->result, STATUS_CAPACITY_EXCEEDED))
         return "make room, or use a larger target";
+    if (result_is(request->result, STATUS_ACCESS_DENIED))
+        return "the drive is locked; unlock it first";
     if (request->outcome == OUTCOME_TRANSIENT)
         return "it did not recover; check the connection to the drive";
     if (request->operation == OP_READ && result_is_unreadable(request->result))

@@ -18,7 +18,7 @@ static const char *zeroing_of(const struct device *device)
         return "zones are reset";
     if (device->disk.hole_reads == HOLES_READ_ERRORS)
         return "zeros are written, because a deallocated block cannot be read";
-    if (device->io != NSCLONE_IO_PASSTHROUGH && !device->needs_commands)
+    if (device->passthrough == NULL)
         return "the kernel's guaranteed zeroing";
     if (limits->zero_unmaps)
         return "Write Zeroes with deallocate";

@@ -35,7 +35,7 @@ static bool has_other_ways_in(const struct device *device)
 
     stack_find(&device->status, &stack);
     for (size_t i = 0; i < stack.count; i++) {
-        if (stack.layers[i].relation == RELATION_BESIDE)
+        if (stack.layers[i].relation == RELATION_BESIDE || stack.layers[i].relation == RELATION_TWIN)
             return true;
     }
     while (block_layers > 0 && S_ISBLK(layer.st_mode) && stack_below(layer.st_rdev, &layer, path, &all))

@@ -46,6 +46,78 @@ test_a_fragmented_namespace_is_copied_within_its_hints() {
     zstd -dc image | cmp - "$(emu_device target)"
 }
 
+# chooses SETTINGS IO REASON
+chooses() {
+    start drive "$1,size=12M"
+    exits 0 nsclone probe --json "$(emu_device drive)"
+    json ".io == \"$2\" and (.io_reason | contains(\"$3\"))"
+}
+
+test_passthrough_is_chosen_only_where_the_block_node_falls_short() {
+    local name
+
+    chooses noiob block "block node"
+    json '.zeroing == "Write Zeroes with deallocate"'
+    chooses atomic block "block node"
+    chooses odd passthrough "I/O boundary"
+    chooses dulbe passthrough "deallocated block"
+    chooses plain,metadata_size=8,extended passthrough metadata
+    chooses plain,zone_blocks=2048 passthrough zones
+    chooses big-npwg block "block node"
+    name=$(emu_device drive)
+    echo 64 >"/sys/block/${name#/dev/}/queue/max_sectors_kb"
+    exits 0 nsclone probe --json "$name"
+    json '.io == "passthrough" and (.io_reason | contains("max_sectors_kb"))'
+}
+
+# The scheduler, which a single queue gets by default, merges whatever it may.
+test_the_hints_hold_and_the_target_stays_thin_on_both_paths() {
+    local personality io target
+
+    for personality in noiob,npwg=16,npwa=16 atomic,nabsn=256,npdg=64,npda=64,deac=0 odd big-npwg,multipath; do
+        start source "$personality,size=12M"
+        start target "$personality,size=12M"
+        target=$(emu_device target)
+        [[ $personality == *multipath ]] || echo mq-deadline >"/sys/block/${target#/dev/}/queue/scheduler"
+        emu source fill 8
+        for io in block passthrough; do
+            emu target fill-old
+            emu source reset
+            emu target reset
+            nsclone migrate -f --io $io "$(emu_device source)" "$target"
+            counts source across_noiob=0 over_limit=0 blocks_read_unallocated=0
+            counts target across_noiob=0 across_atomic=0 misaligned_writes=0 misaligned_deallocates=0 over_limit=0 unflushed=0
+            (($(emu target get allocated_blocks) < 12 * 2048 * 3 / 4))
+            expect_same_models
+        done
+    done
+}
+
+test_a_locked_drive_is_not_taken_for_a_failing_one() {
+    local io
+
+    start source plain,size=8M
+    emu source fill-old
+    for io in auto block passthrough sync; do
+        emu source set fail_opcode=2,fail_status=0x4286
+        emu source reset
+        exits 1 nsclone snapshot --rescue --io $io "$(emu_device source)" image
+        says "is locked"
+        (($(emu source get reads) < 40))
+    done
+    absent image
+}
+
+test_a_kernel_that_refuses_part_of_a_registered_buffer_is_worked_around() {
+    start source plain,size=4M
+    start target plain,size=4M
+    emu source fill 9
+    emu target fill-old
+    LD_PRELOAD=${NVME_EMU%/*}/../vm/old_kernel.so exits 0 nsclone migrate -f --io passthrough "$(emu_device source)" "$(emu_device target)"
+    says "spoilt a command"
+    expect_same_models
+}
+
 test_block_and_sync_io_give_the_same_copy() {
     local io
 

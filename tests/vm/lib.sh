@@ -83,7 +83,7 @@ emu_await_namespace() {
 
             # A Key Value namespace gets no block node.
             [[ -b /dev/nvme$REPLY || $csi == "$key_value" ]] || continue
-            [[ $found != "$nsid" || ! -c /dev/ng$REPLY ]] || return 0
+            [[ $found != "$nsid" ]] || ! generic_node "/dev/nvme$REPLY" >/dev/null || return 0
         done
         # Nothing arrives here, so this sleeps without starting a program.
         read -r -t 0.02 <>"$emu_state.$name.out" || true
@@ -155,7 +155,16 @@ emu_device() {
 }
 
 emu_generic() {
-    emu_print_namespace "$1" /dev/ng "${2:-}"
+    generic_node "$(emu_print_namespace "$1" /dev/nvme "${2:-}")"
+}
+
+# generic_node /dev/nvmeXnY   prints the generic node beside it, whose X may be another
+generic_node() {
+    local name=${1#/dev/} path
+
+    for path in /sys/block/"$name"/device/ng*n"${name##*n}"; do
+        [[ -c /dev/${path##*/} ]] && echo "/dev/${path##*/}"
+    done
 }
 
 emu_rescan() {
@@ -195,13 +204,18 @@ emu_stop_all() {
     done
 }
 
-# Prints the block node of an NSID on QEMU's controller.
+# load_module MODULE [PARAMETER]...
+load_module() {
+    modprobe -d "$GUEST_MODULES" "$@"
+}
+
+# qemu_namespace NSID [SERIAL]   prints its block node on one of QEMU's controllers
 qemu_namespace() {
     local path serial nsid
 
     for path in /sys/block/nvme*; do
         read -r serial <"$path/device/serial"
         read -r nsid <"$path/nsid"
-        [[ $serial != qemu || $nsid != "$1" ]] || echo "/dev/${path##*/}"
+        [[ $serial != "${2:-qemu}" || $nsid != "$1" ]] || echo "/dev/${path##*/}"
     done
 }

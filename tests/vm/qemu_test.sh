@@ -19,7 +19,7 @@ test_an_ext4_survives_on_the_controller_of_qemu() {
     cat "$target" >/dev/null
 
     exits 0 nsclone snapshot --json "$source" image
-    json '.map == "full" and .io == "passthrough"'
+    json '.map == "full" and .io == "block"'
     nsclone restore image "$target"
     cmp "$source" "$target"
     e2fsck -fn "$target"
