@@ -79,8 +79,11 @@ struct limits {
     uint64_t discard_range;
     uint64_t discard_total;
     uint32_t discard_ranges;
-    bool zero_unmaps;  /* zeroing can deallocate too */
-    uint64_t boundary; /* the kernel's; 0 for none */
+    uint64_t discard_unit;    /* if not 0, only whole units are freed, whatever the hints say; */
+    uint64_t discard_phase;   /* the first starts here */
+    bool discards_are_stable; /* a discarded block may read as zeros, and if it does, it keeps doing so */
+    bool zero_unmaps;         /* zeroing can deallocate too */
+    uint64_t boundary;        /* the kernel's; 0 for none */
     uint64_t mark_unreadable;
     uint64_t active_zones; /* 0 for no limit, each */
     uint64_t open_zones;

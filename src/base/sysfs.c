@@ -12,24 +12,38 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-bool sysfs_text(const char *directory, const char *name, char *text, size_t capacity)
+static ssize_t read_attribute(const char *directory, const char *name, void *content, size_t capacity)
 {
     char path[2 * PATH_MAX];
-    char content[PATH_MAX];
 
-    text[0] = '\0';
     snprintf(path, sizeof path, "%s/%s", directory, name);
 
     const int fd = open(path, O_RDONLY | O_CLOEXEC);
     if (fd < 0)
-        return false;
+        return -1;
 
-    const ssize_t length = read(fd, content, sizeof content);
+    const ssize_t length = read(fd, content, capacity);
     close(fd);
+    return length;
+}
+
+bool sysfs_text(const char *directory, const char *name, char *text, size_t capacity)
+{
+    char content[PATH_MAX];
+    const ssize_t length = read_attribute(directory, name, content, sizeof content);
+
+    text[0] = '\0';
     if (length < 0)
         return false;
     text_copy_trimmed(text, capacity, content, (size_t)length);
     return true;
+}
+
+size_t sysfs_bytes(const char *directory, const char *name, void *bytes, size_t capacity)
+{
+    const ssize_t length = read_attribute(directory, name, bytes, capacity);
+
+    return length > 0 ? (size_t)length : 0;
 }
 
 uint64_t sysfs_number(const char *directory, const char *name)

@@ -8,6 +8,8 @@
 
 /* Trimmed. False, and an empty string, if it cannot be read. */
 bool sysfs_text(const char *directory, const char *name, char *text, size_t capacity);
+/* A binary attribute. Returns how many bytes it gave; 0 if it cannot be read. */
+size_t sysfs_bytes(const char *directory, const char *name, void *bytes, size_t capacity);
 /* 0 if it is absent or no plain number. */
 uint64_t sysfs_number(const char *directory, const char *name);
 /* A "MAJOR:MINOR" attribute; 0 if it is absent. */

@@ -9,6 +9,9 @@
 void file_describe(struct device *device);
 bool block_describe(struct device *device, struct error *error) MUST_CHECK;
 
+/* Adds how a block device can be zeroed and whether it is thin. It needs `sysfs`. */
+void provisioning_describe(struct device *device);
+
 /* Adds what Identify says, if the device is an NVMe namespace or a partition of one. */
 bool namespace_describe(struct task *task, struct device *device, struct error *error) MUST_CHECK;
 /* The same for a bare link. */

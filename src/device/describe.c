@@ -36,6 +36,7 @@ void file_describe(struct device *device)
         .hole_reads = HOLES_READ_ZEROS,
     };
     device->limits = kernel_limits;
+    device->limits.discards_are_stable = true;
     device->block_bytes = PAGE_BYTES;
 }
 
@@ -77,6 +78,7 @@ static bool describe_from_sysfs(struct device *device, struct error *error)
     if (sysfs_text(directory, "queue/zoned", text, sizeof text) && strcmp(text, "host-managed") == 0)
         disk->zone_bytes = max_u64(sysfs_number(directory, "queue/chunk_sectors"), 1) * SECTOR_BYTES;
     disk->hints[HINT_WRITE_GRANULARITY] = sysfs_number(directory, "queue/physical_block_size");
+    provisioning_describe(device);
     return true;
 }
 

@@ -4,6 +4,7 @@
 #include "base/disk.h"
 #include "base/payload.h"
 #include "base/task.h"
+#include "device/pool.h"
 #include "nvme/identify.h"
 
 #include <limits.h>
@@ -77,6 +78,9 @@ struct device {
     int fd; /* the file or block node; the generic node if there is none; -1 for a bare link */
     struct stat status;
     char sysfs[PATH_MAX];
+
+    bool is_thin; /* a block device, not NVMe, on which only what is written takes room */
+    struct thin_volume thin;
 
     struct link *link;           /* NULL unless the device answers Identify */
     struct text link_reason;     /* why not, if it is NVMe all the same */

@@ -20,6 +20,7 @@ static bool take_identity(struct device *device, const struct identify_replies *
     memcpy(drive->disk.identity, device->disk.identity, sizeof drive->disk.identity);
     device->disk = drive->disk;
     device->block_bytes = drive->disk.block_size;
+    device->limits.discards_are_stable = drive->limits.discards_are_stable;
     device->limits.mark_unreadable = drive->limits.mark_unreadable;
     device->needs_commands = drive->disk.metadata_size != 0 || drive->disk.zone_bytes != 0;
     if (drive->command_set == COMMAND_SET_KEY_VALUE)

@@ -2,6 +2,7 @@
 #include "engine/layout.h"
 
 #include "base/bytes.h"
+#include "engine/primer.h"
 #include "engine/zeroer.h"
 
 #include <stdlib.h>
@@ -19,6 +20,7 @@ struct flat {
     struct layout layout;
     struct layout_parts parts;
     struct zeroer *zeroer;
+    struct primer primer;
     struct grid unit;
     enum action action; /* of the run in progress, */
     struct range run;   /* which is on blocks once it is closed */
@@ -72,7 +74,10 @@ static bool step_up(struct flat *flat, enum action action, uint64_t start, struc
 static bool put_data(struct flat *flat, struct payload payload, uint64_t end, struct watch *loan,
                      struct error *error)
 {
-    return step_up(flat, ACTION_WRITE, flat->run.end, error) && feed(flat, payload, end, loan, error);
+    const struct range write = {flat->run.end, end};
+
+    return primer_prepare(&flat->primer, flat->parts.queue, flat->parts.device, write, error) &&
+           step_up(flat, ACTION_WRITE, write.start, error) && feed(flat, payload, end, loan, error);
 }
 
 static bool put_gap(struct flat *flat, enum action action, uint64_t end, struct error *error)
@@ -160,6 +165,7 @@ static void flat_free(struct layout *layout)
     struct flat *flat = (struct flat *)layout;
 
     zeroer_free(flat->zeroer);
+    primer_close(&flat->primer);
     buffer_free(flat->block, BLOCK_BYTES_MAX);
     free(flat);
 }

@@ -59,6 +59,10 @@ struct plan plan_make(enum plan_purpose purpose, const uint64_t hints[HINTS], co
     }
     plan.unit = grid_at(unit, 0, block, origin);
     plan.optimal = grid_at(common_multiple(unit, optimal, plan.largest), 0, block, origin);
+    if (limits->discard_unit != 0 && (purpose == PLAN_ZERO_UNMAP || purpose == PLAN_DISCARD)) {
+        plan.unit = (struct grid){limits->discard_unit, limits->discard_phase};
+        plan.optimal = plan.unit;
+    }
     if (purpose == PLAN_DISCARD)
         return plan;
 

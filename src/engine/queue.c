@@ -1,6 +1,7 @@
 #include "engine/queue.h"
 
 #include "base/ring.h"
+#include "engine/pool_guard.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -34,6 +35,7 @@ struct queue {
     double paid_until;
     double stalled_since;
     bool in_outage;
+    struct pool_guard pool_guard;
 };
 
 struct queue *queue_new(struct task *task, struct device *device, struct error *error)
@@ -213,9 +215,19 @@ static bool hold_rate(struct queue *queue, const struct request *request, struct
            task_sleep(queue->task, queue->paid_until - now_seconds(), error);
 }
 
+static bool mind_pool(struct queue *queue, const struct request *request, struct error *error)
+{
+    const struct range write = {request->offset, request->offset + request->length};
+
+    if (request->operation != OP_WRITE || pool_guard_allows(&queue->pool_guard, queue->device, write))
+        return true;
+    return queue_wait(queue, NULL, error) &&
+           pool_guard_renew(&queue->pool_guard, queue->device, write, error);
+}
+
 bool queue_submit(struct queue *queue, struct request request, struct watch *watch, struct error *error)
 {
-    if (!hold_rate(queue, &request, error))
+    if (!hold_rate(queue, &request, error) || !mind_pool(queue, &request, error))
         return false;
 
     /* A zone takes writes only in order, which a drive keeps only if it gets one at a time. */

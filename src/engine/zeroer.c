@@ -6,7 +6,9 @@
 #include <stdlib.h>
 
 #define READ_BACK_BYTES (4 * MIB)
-#define ZEROS_BYTES MIB /* no device's transfer is longer */
+#define JUNK_PROOF_BYTES (16 * MIB) /* read back without any zeros, before a drive is believed to give none \
+                                     */
+#define ZEROS_BYTES MIB             /* no device's transfer is longer */
 enum {
     LIST_MAX = DEALLOCATE_RANGES_MAX,
     DISCARDS_IN_FLIGHT = 16
@@ -38,6 +40,8 @@ struct zeroer {
     bool can_unmap;
     bool can_zero;
     bool can_discard;
+    uint64_t read_back_bytes;
+    bool has_read_zeros;
     struct trial trial;
     struct watch reading;
 
@@ -268,10 +272,32 @@ static bool read_back_some(struct zeroer *zeroer, struct list *list, size_t *ind
         for (struct range unit = {.end = pieces.ranges[i].start}; unit.end < pieces.ranges[i].end;) {
             unit = (struct range){unit.end,
                                   min_u64(grid_ceiling(writes.unit, unit.end + 1), pieces.ranges[i].end)};
-            if (!payload_is_zero(buffer, unit.end - unit.start) && !fill(zeroer, unit, error))
+            if (payload_is_zero(buffer, unit.end - unit.start))
+                zeroer->has_read_zeros = true;
+            else if (!fill(zeroer, unit, error))
                 return false;
+            zeroer->read_back_bytes += unit.end - unit.start;
             buffer = payload_after(buffer, unit.end - unit.start);
         }
+    }
+    return true;
+}
+
+/* A namespace that does not say what its deallocated blocks read as shows that soon. On any other device,
+ * data that is left in one place says nothing of the next. */
+static bool is_reading_in_vain(const struct zeroer *zeroer)
+{
+    const struct device *device = zeroer->device;
+
+    return device->link != NULL && device->disk.hole_reads == HOLES_UNREPORTED && !zeroer->has_read_zeros &&
+           zeroer->read_back_bytes >= JUNK_PROOF_BYTES;
+}
+
+static bool fill_from(struct zeroer *zeroer, const struct list *list, size_t index, struct error *error)
+{
+    for (; index < list->count; index++) {
+        if (!fill(zeroer, list->ranges[index], error))
+            return false;
     }
     return true;
 }
@@ -279,13 +305,15 @@ static bool read_back_some(struct zeroer *zeroer, struct list *list, size_t *ind
 /* Deallocation is advice that a drive may ignore, so whatever is not then proved to be zeros gets zeroed. */
 static bool confirm(struct zeroer *zeroer, struct list *list, struct error *error)
 {
+    size_t index = 0;
+
     if (zeroer->allocated != NULL && zeroer->allocated->kind == NSCLONE_MAP_LBA_STATUS)
         return confirm_by_map(zeroer, list, error);
-    for (size_t index = 0; index < list->count;) {
+    while (index < list->count && !is_reading_in_vain(zeroer)) {
         if (!read_back_some(zeroer, list, &index, error))
             return false;
     }
-    return true;
+    return fill_from(zeroer, list, index, error);
 }
 
 /* Ends that cannot be deallocated anyway are plainly zeroed. */
@@ -309,29 +337,50 @@ static bool unmap(struct zeroer *zeroer, const struct list *list, struct error *
     return true;
 }
 
+static bool zeroes_by_command(const struct device *device)
+{
+    /* Any zeroing command may deallocate, and where that makes a block unreadable only data will do. */
+    return device->limits.zero != 0 && device->disk.hole_reads != HOLES_READ_ERRORS;
+}
+
+/* What was never written to a thin device reads as zeros, so looking pays there even without a discard. */
+static bool is_worth_confirming(const struct device *device, bool can_discard)
+{
+    return device->limits.discards_are_stable && (can_discard || device->is_thin);
+}
+
+enum zeroing zeroing_of(const struct device *device)
+{
+    if (zeroes_by_command(device) && device->limits.zero_unmaps)
+        return ZEROING_UNMAP;
+    if (is_worth_confirming(device, device->limits.discard_ranges != 0))
+        return ZEROING_CONFIRM;
+    return zeroes_by_command(device) ? ZEROING_COMMAND : ZEROING_WRITE;
+}
+
+/* Each way finds out whether the device really has it, and leaves the list to the next if not. */
+static bool zero_list(struct zeroer *zeroer, struct list *list, struct error *error)
+{
+    if (zeroer->can_unmap && !unmap(zeroer, list, error))
+        return false;
+    if (zeroer->can_unmap)
+        return true;
+
+    if (is_reading_in_vain(zeroer) || !is_worth_confirming(zeroer->device, zeroer->can_discard))
+        return fill_from(zeroer, list, 0, error);
+    if (!deallocate(zeroer, list, error))
+        return false;
+    if (!is_worth_confirming(zeroer->device, zeroer->can_discard))
+        return fill_from(zeroer, list, 0, error);
+    return confirm(zeroer, list, error);
+}
+
 static bool run_zero(struct zeroer *zeroer, struct error *error)
 {
-    struct list *list = &zeroer->to_zero;
-    bool done = list->count == 0;
+    const bool ok = zeroer->to_zero.count == 0 || zero_list(zeroer, &zeroer->to_zero, error);
 
-    if (!done && zeroer->can_unmap) {
-        if (!unmap(zeroer, list, error))
-            return false;
-        done = zeroer->can_unmap;
-    }
-    if (!done && zeroer->can_discard && zeroer->device->disk.hole_reads == HOLES_READ_ZEROS) {
-        if (!deallocate(zeroer, list, error))
-            return false;
-        done = zeroer->can_discard;
-        if (done && !confirm(zeroer, list, error))
-            return false;
-    }
-    for (size_t i = 0; !done && i < list->count; i++) {
-        if (!fill(zeroer, list->ranges[i], error))
-            return false;
-    }
-    list->count = 0;
-    return true;
+    zeroer->to_zero.count = 0;
+    return ok;
 }
 
 static bool run_discard(struct zeroer *zeroer, struct error *error)
@@ -390,16 +439,13 @@ struct zeroer *zeroer_new(struct task *task, struct device *device, struct queue
 {
     struct zeroer *zeroer = allocate(1, sizeof *zeroer, error);
 
-    /* Any zeroing command may deallocate, and where that makes a block unreadable only data will do. */
-    const bool by_command = device->limits.zero != 0 && device->disk.hole_reads != HOLES_READ_ERRORS;
-
     if (zeroer == NULL)
         return NULL;
     zeroer->task = task;
     zeroer->device = device;
     zeroer->queue = queue;
-    zeroer->can_zero = by_command;
-    zeroer->can_unmap = by_command && device->limits.zero_unmaps;
+    zeroer->can_zero = zeroes_by_command(device);
+    zeroer->can_unmap = zeroing_of(device) == ZEROING_UNMAP;
     zeroer->can_discard = device->limits.discard_ranges != 0;
     zeroer->trial.watch.excuse = note_unsupported;
     zeroer->memory = buffer_new(MEMORY_BYTES, error);

@@ -24,9 +24,10 @@ static bool catch_up(struct job *job, struct sink *sink)
 static bool run_locally(struct job *job, struct copy *copy, struct local *local, const char *name)
 {
     const bool delta = task_has(&job->task, NSCLONE_DELTA);
-    const struct device *source = copy->source.device;
+    struct device *source = copy->source.device;
     const struct contents contents = {.disk = source->disk,
                                       .layered = delta || task_has(&job->task, NSCLONE_LIVE),
+                                      .source = source,
                                       .origin = &source->status};
     struct target *target = &local->target;
     uint8_t memory[DIGEST_BYTES];

@@ -1,5 +1,6 @@
 #include "device/signature.h"
 #include "device/usage.h"
+#include "engine/zeroer.h"
 #include "job/creation.h"
 #include "job/facts.h"
 #include "job/freespace.h"
@@ -8,9 +9,9 @@
 #include "job/source.h"
 #include "map/map.h"
 
-static const char *zeroing_of(const struct device *device)
+static const char *zeroing_text(const struct device *device)
 {
-    const struct limits *limits = &device->limits;
+    const bool by_nvme_commands = device->passthrough != NULL;
 
     if (device->disk.kind == DISK_FILE)
         return "holes are punched";
@@ -18,13 +19,19 @@ static const char *zeroing_of(const struct device *device)
         return "zones are reset";
     if (device->disk.hole_reads == HOLES_READ_ERRORS)
         return "zeros are written, because a deallocated block cannot be read";
-    if (device->passthrough == NULL)
-        return "the kernel's guaranteed zeroing";
-    if (limits->zero_unmaps)
-        return "Write Zeroes with deallocate";
-    if (limits->discard_ranges != 0 && device->disk.hole_reads == HOLES_READ_ZEROS)
-        return "deallocate, then confirm";
-    return limits->zero != 0 ? "Write Zeroes, which may allocate" : "zeros are written";
+
+    switch (zeroing_of(device)) {
+    case ZEROING_UNMAP:
+        return by_nvme_commands ? "Write Zeroes with deallocate" : "the kernel's guaranteed zeroing";
+    case ZEROING_CONFIRM:
+        return device->limits.discard_ranges != 0 ? "deallocate, then confirm"
+                                                  : "zeros are written over old data only";
+    case ZEROING_COMMAND:
+        return by_nvme_commands ? "Write Zeroes, which may allocate" : "the kernel's guaranteed zeroing";
+    case ZEROING_WRITE:
+        break;
+    }
+    return "zeros are written";
 }
 
 static bool report_choices(struct job *job, struct device *device)
@@ -39,7 +46,7 @@ static bool report_choices(struct job *job, struct device *device)
         report_text(job->report, "map_reason", reading.map->kind == best ? reason : "asked for with --map");
         report_text(job->report, "io", io_name(device->io));
         report_text(job->report, "io_reason", device->io_reason.s);
-        report_text(job->report, "zeroing", zeroing_of(device));
+        report_text(job->report, "zeroing", zeroing_text(device));
     }
     if (ok && (reading.map->kind == NSCLONE_MAP_FULL || reading.map->kind == NSCLONE_MAP_HOLES))
         advise_map_fs(job, device, reading_estimate(&reading, device));

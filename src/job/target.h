@@ -5,8 +5,8 @@
 #include "base/spool.h"
 #include "engine/writer.h"
 #include "image/tally.h"
+#include "job/capacity.h"
 #include "job/creation.h"
-#include "job/fitness.h"
 
 /* Starts zeroed. */
 struct target {

@@ -95,6 +95,8 @@ static void decode_limits(const struct identify_replies *replies, struct namespa
         limits->zero_unmaps = (replies->space[DLFEAT] & DLFEAT_WRITE_ZEROES_DEALLOCATES) != 0 &&
                               info->disk.hole_reads == HOLES_READ_ZEROS;
     }
+    limits->discards_are_stable =
+        info->disk.hole_reads == HOLES_READ_ZEROS || info->disk.hole_reads == HOLES_UNREPORTED;
     if ((commands & ONCS_WRITE_UNCORRECTABLE) != 0 || set[WUSL] != 0)
         limits->mark_unreadable = align_down(tighter(power_of_pages(set[WUSL]), most), block);
     if ((commands & ONCS_DATASET_MANAGEMENT) != 0 ||

@@ -46,6 +46,7 @@ static const struct personality personalities[] = {
     {"ragged", "dsm=ragged,write_zeroes=off,npdg=64,npda=64"},
     {"ff", "deallocated=ff,deac=0"},
     {"unreported", "deallocated=unreported,deac=0"},
+    {"silent-zeros", "no_dlfeat,write_zeroes=off"},
     {"no-deac", "deac=0"},
     {"no-write-zeroes", "write_zeroes=off,mdts=128K"},
     {"refused-write-zeroes", "write_zeroes=refused"},

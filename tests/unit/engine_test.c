@@ -6,10 +6,7 @@
 
 static struct drive *drive_of(const char *personality, const char *more)
 {
-    char settings[512];
-
-    snprintf(settings, sizeof settings, "%s,size=12M%s", personality, more);
-    return drive_new(settings);
+    return drive_with("%s,size=12M%s", personality, more);
 }
 
 static struct drive *imaged_drive(const char *personality, const char *more, uint64_t seed)
@@ -29,10 +26,19 @@ static struct drive *used_drive(const char *personality, const char *more)
     return target;
 }
 
+/* Boundaries may be ignored where they lie closer together than this. */
+static bool must_keep(const struct drive *drive, const char *boundary)
+{
+    return drive_get(drive, boundary) * drive_get(drive, "block_size") >=
+           min_u64(64 * KIB, drive_get(drive, "mdts") / 2);
+}
+
 static void expect_polite(const struct drive *drive)
 {
-    expect_counter(drive, "across_noiob", 0);
-    expect_counter(drive, "across_atomic", 0);
+    if (must_keep(drive, "noiob"))
+        expect_counter(drive, "across_noiob", 0);
+    if (must_keep(drive, "nabsn"))
+        expect_counter(drive, "across_atomic", 0);
     expect_counter(drive, "over_limit", 0);
 }
 
@@ -56,7 +62,8 @@ static void every_personality_is_read_exactly_and_only_where_allocated(void **st
         const bool mapped = drive_get(source, "ralbas") != 0;
 
         assert_string_equal(text("map"), mapped ? "lba-status" : "full");
-        expect_warning(exact_units(personality)[0] != '\0' ? "--map full" : NULL);
+        expect_warning(
+            exact_units(personality)[0] != '\0' || drive_get(source, "no_dlfeat") != 0 ? "--map full" : NULL);
         expect(!mapped || drive_get(source, "blocks_read_unallocated") == 0);
         expect(number("read_bytes") == drive_get(source, "blocks_read") * drive_get(source, "block_size"));
         expect_counter(source, "writes", 0);
@@ -224,6 +231,58 @@ static void old_fragments_smaller_than_the_discard_unit_are_deallocated(void **s
     drive_free(source);
 }
 
+static void a_tiny_boundary_does_not_multiply_the_commands(void **state)
+{
+    static const char *const boundaries[] = {",nabsn=8", ",noiob=8", ",nabsn=32,noiob=24"};
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(boundaries); i++) {
+        struct drive *source = used_drive("plain", boundaries[i]);
+        struct drive *target = drive_of("plain", boundaries[i]);
+
+        context("%s", boundaries[i]);
+        migrate(source->name, target->name, NULL, NSCLONE_OK);
+        expect_copy(source, target);
+        expect_counter(source, "reads", 12);
+        expect_counter(target, "writes", 12);
+        drive_free(source);
+        drive_free(target);
+    }
+}
+
+static void a_drive_that_does_not_promise_zeros_is_deallocated_and_read_back(void **state)
+{
+    static const char *const drives[] = {"", ",ralbas=0,tlbaag=0", ",write_zeroes=on"};
+    struct drive *source = imaged_drive("plain", "", 2);
+    const uint64_t data_blocks = number("data_bytes") / SECTOR_BYTES;
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(drives); i++) {
+        struct drive *target = used_drive("silent-zeros", drives[i]);
+
+        context("%s", drives[i]);
+        restore("image", target->name, FORCED, NSCLONE_OK);
+        expect_copy(source, target);
+        expect_counter(target, "blocks_written", data_blocks);
+        expect_counter(target, "allocated_blocks", data_blocks);
+        drive_free(target);
+    }
+    drive_free(source);
+}
+
+static void a_drive_whose_deallocated_blocks_are_junk_is_not_read_back_whole(void **state)
+{
+    struct drive *source = drive_new("plain,size=96M");
+    struct drive *target = drive_new("unreported,size=96M");
+
+    (void)state;
+    migrate(source->name, target->name, FORCED, NSCLONE_OK);
+    expect(drive_get(target, "blocks_read") <= 32 * MIB / SECTOR_BYTES);
+    expect_copy(source, target);
+    drive_free(source);
+    drive_free(target);
+}
+
 static void a_full_map_copies_what_holes_read_as(void **state)
 {
     struct drive *source = drive_of("ff", "");
@@ -336,6 +395,9 @@ int main(void)
         cmocka_unit_test(written_zeros_and_the_tail_are_right_in_every_mode),
         cmocka_unit_test(a_fresh_thin_target_gets_only_the_data),
         cmocka_unit_test(old_fragments_smaller_than_the_discard_unit_are_deallocated),
+        cmocka_unit_test(a_tiny_boundary_does_not_multiply_the_commands),
+        cmocka_unit_test(a_drive_that_does_not_promise_zeros_is_deallocated_and_read_back),
+        cmocka_unit_test(a_drive_whose_deallocated_blocks_are_junk_is_not_read_back_whole),
         cmocka_unit_test(a_full_map_copies_what_holes_read_as),
         cmocka_unit_test(offsets_past_32_bits_of_blocks_arrive),
         cmocka_unit_test(the_digest_depends_on_content_alone),

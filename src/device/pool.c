@@ -1,0 +1,86 @@
+#include "device/pool.h"
+
+#include "device/mapper.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <sys/sysmacros.h>
+
+/* Which word of an answer holds what. */
+enum {
+    THIN_TABLE_POOL = 0,
+    THIN_TABLE_ORIGIN = 2,
+    THIN_STATUS_MAPPED_SECTORS = 0,
+    POOL_TABLE_CHUNK_SECTORS = 2,
+    POOL_STATUS_METADATA = 1, /* USED/TOTAL, in blocks of 4 KiB */
+    POOL_STATUS_DATA = 2,     /* USED/TOTAL, in chunks */
+    POOL_STATUS_MODE = 4,
+};
+
+enum {
+    MAPPINGS_A_METADATA_BLOCK = 126 /* in a half-full node of the pool's B-tree */
+};
+
+bool thin_volume_describe(dev_t volume, struct thin_volume *thin)
+{
+    struct mapper_answer table;
+    struct mapper_answer pool_table;
+    char *rest = NULL;
+
+    if (!mapper_ask(volume, MAPPER_TABLE, &table))
+        return false;
+
+    const uint32_t major_number = (uint32_t)strtoul(mapper_word(&table, THIN_TABLE_POOL), &rest, 10);
+    const dev_t pool = *rest == ':' ? makedev(major_number, (uint32_t)strtoul(rest + 1, NULL, 10)) : 0;
+
+    if (!mapper_ask(pool, MAPPER_TABLE, &pool_table) || strcmp(pool_table.type, "thin-pool") != 0)
+        return false;
+    *thin = (struct thin_volume){
+        .volume = volume,
+        .pool = pool,
+        .chunk_bytes = mapper_number(&pool_table, POOL_TABLE_CHUNK_SECTORS) * SECTOR_BYTES,
+        .has_external_origin = mapper_word(&table, THIN_TABLE_ORIGIN)[0] != '\0',
+        .exposes_old_data = strstr(pool_table.words, "skip_block_zeroing") != NULL,
+    };
+    return true;
+}
+
+struct range thin_volume_chunks(const struct thin_volume *thin, struct range range)
+{
+    return (struct range){align_down(thin->offset_bytes + range.start, thin->chunk_bytes),
+                          align_up(thin->offset_bytes + range.end, thin->chunk_bytes)};
+}
+
+uint64_t thin_volume_mapped_bytes(const struct thin_volume *thin)
+{
+    struct mapper_answer status;
+
+    if (!mapper_ask(thin->volume, MAPPER_STATUS, &status))
+        return 0;
+    return mapper_number(&status, THIN_STATUS_MAPPED_SECTORS) * SECTOR_BYTES;
+}
+
+static uint64_t unused_of(const char *used_and_total)
+{
+    char *rest = NULL;
+    const uint64_t used = strtoull(used_and_total, &rest, 10);
+    const uint64_t total = *rest == '/' ? strtoull(rest + 1, NULL, 10) : 0;
+
+    return total - min_u64(used, total);
+}
+
+bool pool_free_bytes(const struct thin_volume *thin, uint64_t *free_bytes)
+{
+    struct mapper_answer status;
+
+    if (!mapper_ask(thin->pool, MAPPER_COMMITTED_STATUS, &status) ||
+        strncmp(mapper_word(&status, POOL_STATUS_MODE), "rw ", 3) != 0)
+        return false;
+
+    const uint64_t chunks = unused_of(mapper_word(&status, POOL_STATUS_DATA));
+    const uint64_t mappings =
+        unused_of(mapper_word(&status, POOL_STATUS_METADATA)) * MAPPINGS_A_METADATA_BLOCK;
+
+    *free_bytes = min_u64(chunks, mappings) * thin->chunk_bytes;
+    return true;
+}

@@ -1,0 +1,187 @@
+/* How a block device that takes no NVMe commands can be zeroed and stay thin. The kernel's zeroing allocates
+ * on some thin devices. A discard can stand in for it only where a block that then reads as zeros keeps doing
+ * so, which a SATA drive, or one leg of a mirror, need not. */
+#include "device/backend.h"
+
+#include "base/sysfs.h"
+#include "device/mapper.h"
+
+#include <glob.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum {
+    DEPTH_MAX = 16,
+
+    /* SCSI's Logical Block Provisioning page, B2h. */
+    PROVISIONING_PAGE_BYTES = 8,
+    PROVISIONING_FLAGS = 5,
+    UNMAPPED_READS_MASK = 3 << 2, /* LBPRZ */
+    UNMAPPED_READS_ZEROS = 1 << 2,
+    PROVISIONING_TYPE = 6,
+    TYPE_MASK = 7,
+    TYPE_THIN = 2,
+};
+
+/* All false is a device of which nothing is known. */
+struct traits {
+    bool is_thin;
+    bool discards_are_stable;
+    bool zeroing_allocates;
+    struct thin_volume thin;
+};
+
+static struct traits traits_of(const char *directory, uint32_t depth);
+
+static struct traits scsi_traits(const char *directory)
+{
+    uint8_t page[PROVISIONING_PAGE_BYTES] = {0};
+
+    sysfs_bytes(directory, "device/vpd_pgb2", page, sizeof page);
+
+    const bool is_thin = (page[PROVISIONING_TYPE] & TYPE_MASK) == TYPE_THIN;
+    const bool promises_zeros = (page[PROVISIONING_FLAGS] & UNMAPPED_READS_MASK) == UNMAPPED_READS_ZEROS;
+    const bool zeroing_unmaps = sysfs_count(directory, "device/scsi_disk/*/zeroing_mode", "writesame_") > 0;
+
+    return (struct traits){
+        .is_thin = is_thin,
+        .discards_are_stable = is_thin || promises_zeros,
+        .zeroing_allocates = (is_thin || promises_zeros) && !zeroing_unmaps,
+    };
+}
+
+static struct traits thin_traits(struct thin_volume thin)
+{
+    /* Where an external origin ends inside a chunk, writing even zeros there would expose old data. */
+    const bool holes_can_stay = !(thin.has_external_origin && thin.exposes_old_data);
+
+    return (struct traits){holes_can_stay, holes_can_stay, .zeroing_allocates = true, .thin = thin};
+}
+
+/* Without device-mapper's answer, LVM's name for a pool is all there is to go by, and the worst is assumed of
+ * it. */
+static struct traits guess_thin_traits(const char *directory, const glob_t *below)
+{
+    static const char pool_suffix[] = "-tpool";
+    const uint64_t granularity = sysfs_number(directory, "queue/discard_granularity");
+    const struct thin_volume thin = {
+        .volume = sysfs_device(directory, "dev"),
+        .chunk_bytes = granularity != 0 ? granularity : sysfs_number(directory, "queue/optimal_io_size"),
+        .exposes_old_data = true,
+    };
+    char uuid[160];
+
+    sysfs_text(below->gl_pathv[0], "dm/uuid", uuid, sizeof uuid);
+
+    const char *suffix = strrchr(uuid, '-');
+    const bool is_on_pool = below->gl_pathc == 1 && suffix != NULL && strcmp(suffix, pool_suffix) == 0;
+
+    return is_on_pool && thin.chunk_bytes != 0 ? thin_traits(thin) : (struct traits){0};
+}
+
+/* Whether the targets hand each block to one place below, as it is. */
+static bool passes_blocks_through(const char *type)
+{
+    return strcmp(type, "linear") == 0 || strcmp(type, "striped") == 0 || strcmp(type, "multipath") == 0;
+}
+
+// NOLINTNEXTLINE(misc-no-recursion): down a stack of devices, to DEPTH_MAX
+static struct traits stacked_traits(dev_t device, const struct mapper_answer *status, const glob_t *below,
+                                    uint32_t depth)
+{
+    struct traits traits = {.discards_are_stable = passes_blocks_through(status->type)};
+    struct mapper_answer table;
+    const bool is_one_piece = strcmp(status->type, "linear") == 0 && status->target_count == 1 &&
+                              mapper_ask(device, MAPPER_TABLE, &table);
+
+    for (size_t i = 0; i < below->gl_pathc; i++) {
+        const struct traits lower = traits_of(below->gl_pathv[i], depth + 1);
+
+        traits.is_thin |= lower.is_thin;
+        traits.zeroing_allocates |= lower.zeroing_allocates;
+        traits.discards_are_stable &= lower.discards_are_stable;
+
+        /* Old data can be kept out of a chunk only if it is known where the chunks lie. */
+        traits.discards_are_stable &= is_one_piece || !lower.thin.exposes_old_data;
+        if (below->gl_pathc == 1)
+            traits.thin = lower.thin;
+    }
+    if (is_one_piece)
+        traits.thin.offset_bytes += mapper_number(&table, 1) * SECTOR_BYTES;
+    else
+        traits.thin.exposes_old_data = false;
+    traits.is_thin &= traits.discards_are_stable;
+    return traits;
+}
+
+// NOLINTNEXTLINE(misc-no-recursion)
+static struct traits mapped_traits(const char *directory, uint32_t depth)
+{
+    const dev_t device = sysfs_device(directory, "dev");
+    char pattern[PATH_MAX + 16];
+    struct traits traits = {0};
+    struct mapper_answer status;
+    struct thin_volume thin;
+    glob_t below;
+
+    snprintf(pattern, sizeof pattern, "%s/slaves/*", directory);
+    if (glob(pattern, GLOB_NOSORT, NULL, &below) != 0)
+        return traits;
+    if (!mapper_ask(device, MAPPER_STATUS, &status))
+        traits = guess_thin_traits(directory, &below);
+    else if (strcmp(status.type, "thin") != 0)
+        traits = stacked_traits(device, &status, &below, depth);
+    else if (status.target_count == 1 && thin_volume_describe(device, &thin))
+        traits = thin_traits(thin);
+    globfree(&below);
+    return traits;
+}
+
+// NOLINTNEXTLINE(misc-no-recursion)
+static struct traits traits_of(const char *directory, uint32_t depth)
+{
+    char disk[PATH_MAX];
+    char name[8];
+
+    if (depth == DEPTH_MAX || realpath(directory, disk) == NULL)
+        return (struct traits){0};
+    if (sysfs_number(disk, "partition") != 0)
+        *strrchr(disk, '/') = '\0';
+
+    /* NVMe requires a deallocated block to read the same until it is written. */
+    if (sysfs_number(disk, "nsid") != 0)
+        return (struct traits){.discards_are_stable = true};
+    return sysfs_text(disk, "dm/name", name, sizeof name) ? mapped_traits(disk, depth) : scsi_traits(disk);
+}
+
+void provisioning_describe(struct device *device)
+{
+    const struct traits traits = traits_of(device->sysfs, 0);
+    struct limits *limits = &device->limits;
+    char disk[PATH_MAX];
+
+    block_disk_directory(device, disk);
+    device->is_thin = traits.is_thin;
+    device->thin = traits.thin;
+    limits->discards_are_stable = traits.discards_are_stable;
+    if (traits.zeroing_allocates || sysfs_number(disk, "queue/write_zeroes_max_bytes") == 0)
+        limits->zero_unmaps = false;
+    if (sysfs_number(disk, "queue/discard_max_bytes") == 0)
+        limits->discard_ranges = 0;
+
+    /* The kernel would write the zeros itself, without minding the pool. */
+    if (traits.thin.volume != 0)
+        limits->zero = 0;
+
+    const uint64_t unit = sysfs_number(disk, "queue/discard_granularity");
+    const uint64_t phase = sysfs_number(device->sysfs, "discard_alignment");
+
+    if (traits.discards_are_stable && unit != 0 && unit % device->block_bytes == 0 &&
+        phase % device->block_bytes == 0) {
+        limits->discard_unit = unit;
+        limits->discard_phase = phase % unit;
+        limits->discard_range = max_u64(limits->discard_range, unit);
+        limits->discard_total = limits->discard_range;
+    }
+}

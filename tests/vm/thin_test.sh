@@ -1,0 +1,251 @@
+# shellcheck shell=bash disable=SC2154
+# Thin targets that are not NVMe: device-mapper's pools, and SCSI disks.
+
+export DM_DISABLE_UDEV=1
+
+# map_device NAME TABLE
+map_device() {
+    dmsetup create "$1" --table "$2"
+    defer dmsetup remove --retry "$1"
+}
+
+# thin_pool MIB CHUNK-KIB [FEATURE]...   makes /dev/mapper/pool, whose free chunks hold old data
+thin_pool() {
+    local metadata
+
+    load_module dm_thin_pool
+    truncate -s 8M metadata
+    attach metadata
+    metadata=$loop
+    old_data data "$1M"
+    attach data
+    map_device pool "0 $(($1 * 2048)) thin-pool $metadata $loop $(($2 * 2)) 0 $(($# - 2)) ${*:3}"
+}
+
+# thin_volume NAME ID MIB [EXTERNAL-ORIGIN]
+thin_volume() {
+    dmsetup message pool 0 "create_thin $2"
+    map_device "$1" "0 $(($3 * 2048)) thin /dev/mapper/pool $2 ${4:-}"
+}
+
+# used_chunks [POOL]
+used_chunks() {
+    local fields
+
+    read -ra fields < <(dmsetup status "${1:-pool}")
+    [[ ${fields[7]} == rw ]] || die "the pool is ${fields[7]}"
+    echo "${fields[5]%/*}"
+}
+
+# scribble DEVICE MIB [FROM-MIB]
+scribble() {
+    dd if=/dev/urandom of="$1" bs=1M count="$2" seek="${3:-0}" iflag=fullblock oflag=direct status=none
+}
+
+# A disk of 32 MiB, as `disk` and `image`. Its data ends inside chunks of any size, and touches 4 of 1 MiB.
+ragged_image() {
+    truncate -s 32M disk
+    head -c 1200000 /dev/urandom | put disk 12345
+    head -c 3M /dev/zero | put disk $((8 << 20))
+    echo middle | put disk $(((20 << 20) + 300000))
+    echo end | put disk $(((32 << 20) - 5000))
+    nsclone snapshot -q disk image
+}
+
+# dense_image MIB   a disk of 64 MiB that starts with so much data, as `dense` and `dense.zst`
+dense_image() {
+    old_data dense "$1M"
+    truncate -s 64M dense
+    nsclone snapshot -qf dense dense.zst
+}
+
+test_an_lvm_thin_volume_stays_thin() {
+    export LVM_SYSTEM_DIR=$PWD LVM_SUPPRESS_FD_WARNINGS=1
+    cat >lvm.conf <<<'devices { obtain_device_list_from_udev=0 filter=["a|loop|", "r|.*|"] }
+        activation { udev_sync=0 udev_rules=0 monitoring=0 }
+        backup { backup=0 archive=0 }
+        global { thin_check_executable="" locking_dir="/run" }'
+    load_module dm_thin_pool
+    truncate -s 200M physical
+    attach physical
+    vgcreate -q group "$loop"
+    defer vgchange -qan group
+    lvcreate -q -L 160M -V 512M -n volume -T group/pool
+    scribble /dev/group/volume 8 300
+
+    truncate -s 512M disk
+    mkfs.ext4 -q disk
+    nsclone snapshot disk image
+    nsclone restore --dry-run image /dev/group/volume
+    nsclone restore image /dev/group/volume
+    (($(used_chunks group-pool-tpool) < 32))
+    cmp disk /dev/group/volume
+
+    # As in a container, where the pool cannot be asked.
+    scribble /dev/group/volume 8 300
+    setpriv --bounding-set -sys_admin "$NSCLONE" restore -f image /dev/group/volume
+    (($(used_chunks group-pool-tpool) < 32))
+    cmp -i 296M -n 16M disk /dev/group/volume
+}
+
+test_a_pool_that_cannot_hold_the_data_is_refused_before_the_first_write() {
+    local before
+
+    thin_pool 24 64
+    thin_volume target 1 64
+    thin_volume neighbour 2 64
+    scribble /dev/mapper/target 8 40
+    scribble /dev/mapper/neighbour 4
+    before=$(cksum </dev/mapper/target)
+
+    dense_image 21
+    exits 3 nsclone restore -f --dry-run dense.zst /dev/mapper/target
+    says "thin pool" "21.0 MiB"
+    exits 3 nsclone restore -f dense.zst /dev/mapper/target
+    exits 3 nsclone migrate -f --dry-run dense /dev/mapper/target
+    attach dense
+    exits 3 nsclone migrate -f "$loop" /dev/mapper/target
+    equal "$(cksum </dev/mapper/target)" "$before"
+
+    # This fits only once the volume's own chunks have been released.
+    dense_image 17
+    nsclone restore -f dense.zst /dev/mapper/target
+    cmp dense /dev/mapper/target
+    equal "$(used_chunks)" $(((17 + 4) * 16))
+    attach dense
+    nsclone migrate -f "$loop" /dev/mapper/target
+    equal "$(used_chunks)" $(((17 + 4) * 16))
+}
+
+test_writing_stops_before_a_pool_is_full_where_that_cannot_be_foreseen() {
+    thin_pool 24 64
+    thin_volume target 1 64
+    thin_volume neighbour 2 64
+
+    dense_image 30
+    exits 1 nsclone restore -f - /dev/mapper/target < <(cat dense.zst)
+    says "thin pool" "nearly full"
+    scribble /dev/mapper/neighbour 1
+    used_chunks
+
+    # Discarding frees nothing of what a snapshot shares.
+    blkdiscard -f /dev/mapper/target
+    scribble /dev/mapper/target 12
+    cp /dev/mapper/target before
+    dmsetup suspend target
+    dmsetup message pool 0 "create_snap 3 1"
+    dmsetup resume target
+    dense_image 16
+    exits 0 nsclone restore -f --dry-run dense.zst /dev/mapper/target
+    says snapshot
+    exits 1 nsclone restore -f dense.zst /dev/mapper/target
+    says "nearly full"
+    used_chunks
+    map_device snapshot "0 131072 thin /dev/mapper/pool 3"
+    cmp before /dev/mapper/snapshot
+}
+
+test_a_pool_that_does_not_zero_new_chunks_shows_no_old_data() {
+    thin_pool 24 1024 skip_block_zeroing no_discard_passdown
+    thin_volume target 1 32
+    ragged_image
+    nsclone restore image /dev/mapper/target
+    cmp disk /dev/mapper/target
+    equal "$(used_chunks)" 4
+
+    echo changed | put disk $(((14 << 20) + 200000))
+    nsclone migrate -f --delta disk /dev/mapper/target
+    cmp disk /dev/mapper/target
+    equal "$(used_chunks)" 5
+
+    thin_volume kept 2 32
+    nsclone migrate --holes keep disk /dev/mapper/kept
+    cmp disk /dev/mapper/kept
+
+    # Such as a partition, which does not start on a chunk.
+    thin_volume lower 3 40
+    map_device upper "0 65536 linear /dev/mapper/lower 600"
+    nsclone migrate disk /dev/mapper/upper
+    cmp disk /dev/mapper/upper
+    (($(used_chunks) <= 16))
+}
+
+test_zeros_are_written_only_over_what_a_discard_leaves() {
+    thin_pool 24 192 ignore_discard
+    thin_volume target 1 33
+    scribble /dev/mapper/target 3 12
+    ragged_image
+    nsclone restore image /dev/mapper/target
+    cmp -n 32M disk /dev/mapper/target
+    equal "$(used_chunks)" $((16 + 9))
+
+    # What is not mapped reads as the external origin.
+    truncate -s 32M origin
+    old_data piece 300000
+    put origin $((15 << 20)) <piece
+    attach origin
+    thin_volume clone 2 32 "$loop"
+    nsclone restore image /dev/mapper/clone
+    cmp disk /dev/mapper/clone
+    equal "$(used_chunks)" $((16 + 9 + 9 + 2))
+}
+
+# scsi_disk MODEL   leaves its node in REPLY
+scsi_disk() {
+    local path model
+
+    for path in /sys/block/sd*; do
+        read -r model 2>/dev/null <"$path/device/model" || continue
+        REPLY=/dev/${path##*/}
+        [[ $model != "$1" ]] || { : <"$REPLY" && return; }
+    done
+    return 1
+}
+
+# In blocks of 512 bytes.
+scsi_debug_mapped() {
+    local range ranges total=0
+
+    IFS=, read -ra ranges </sys/bus/pseudo/drivers/scsi_debug/map
+    for range in "${ranges[@]}"; do
+        total=$((total + ${range#*-} - ${range%-*} + 1))
+    done
+    echo $total
+}
+
+test_thin_scsi_disks_stay_thin() {
+    local features
+
+    ragged_image
+    load_module sd_mod
+    for features in lbpu=1 lbpws=1; do
+        load_module scsi_debug dev_size_mb=32 lbprz=1 $features delay=0
+        await scsi_disk scsi_debug
+        scribble "$REPLY" 6 10
+        nsclone restore image "$REPLY"
+        cmp disk "$REPLY"
+        (($(scsi_debug_mapped) < 3000))
+        await rmmod scsi_debug
+    done
+
+    # QEMU's disk does not promise that unmapped blocks read as zeros.
+    load_module virtio_scsi
+    await scsi_disk "QEMU HARDDISK"
+    scribble "$REPLY" 6 10
+    map_device path "0 65536 linear $REPLY 0"
+    nsclone restore image /dev/mapper/path
+    cmp -n 32M disk "$WORK/scsi"
+    (($(allocated_kib "$WORK/scsi") < 2048))
+}
+
+# A disk that is neither thin nor promises zeros may read back zeros now, and the old data later.
+test_zeros_are_written_where_a_discard_cannot_be_trusted() {
+    ragged_image
+    load_module sd_mod
+    load_module scsi_debug dev_size_mb=32 lbprz=0 lbpu=1 delay=0
+    defer await rmmod scsi_debug
+    await scsi_disk scsi_debug
+    nsclone restore image "$REPLY"
+    equal "$(scsi_debug_mapped)" 65536
+    cmp disk "$REPLY"
+}
