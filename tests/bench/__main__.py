@@ -6,6 +6,7 @@ from functools import partial
 import backups
 import imaging
 import moving
+import paths
 from measure import shell
 
 PARTS: dict[str, Callable[[], None]] = {
@@ -15,6 +16,7 @@ PARTS: dict[str, Callable[[], None]] = {
     "serial": imaging.serial,
     "neighbour": imaging.neighbour,
     "model": imaging.model,
+    "paths": paths.compare,
     "free-space": imaging.free_space,
     "migration": moving.migration,
     "pause": moving.pause,

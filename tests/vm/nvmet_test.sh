@@ -112,11 +112,11 @@ nvmet_start_copies() {
         in_background "$NSCLONE" snapshot --rate 512K --io $io "$(nvmet_nodes $((nsid + 1)))" $io.zst 2>$io.snapshot.log
         copies+=("$pid")
         nsid=$((nsid + 2))
-        in_background "$NSCLONE" restore -f --rate 256K --io $io image "$(nvmet_nodes $nsid)" 2>$io.restore.log
+        in_background "$NSCLONE" restore -f --rate 400K --io $io image "$(nvmet_nodes $nsid)" 2>$io.restore.log
         copies+=("$pid")
     done
     for nsid in 2 4 6; do
-        await cmp -s -n 20000 disk backing$nsid
+        await cmp -s -i 16K -n 4K disk backing$nsid
     done
 }
 
@@ -145,6 +145,7 @@ test_copies_outlast_the_loss_of_either_path_and_of_both_for_30_seconds() {
     sleep 1
     nvmet_path down 1
     sleep 30
+    equal "$(jobs -rp | wc -l)" 6
     nvmet_path up 2
     nvmet_expect_exact_copies
     for log in {block,passthrough}.{snapshot,restore}.log; do
