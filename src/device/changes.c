@@ -2,6 +2,7 @@
 
 #include "base/bytes.h"
 #include "base/sysfs.h"
+#include "device/nodes.h"
 #include "device/stack.h"
 
 #include <errno.h>
@@ -12,7 +13,10 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
+
+#define NEARLY_FULL_BYTES (64 * MIB)
 
 /* A read-only file system may have no sync, and then has nothing to write out. */
 static bool write_out(const struct device *device, int fd, struct error *error)
@@ -131,14 +135,10 @@ static bool is_our_controller(const char *directory, uint16_t id)
 
 bool device_is_on_pcie(const struct device *device)
 {
-    static const char pattern[] = "../{.,nvme[0-9]*}/transport";
     char directory[PATH_MAX];
 
     block_disk_directory(device, directory);
-
-    const size_t paths = sysfs_count(directory, pattern, "");
-
-    return paths > 0 && sysfs_count(directory, pattern, "pcie") == paths;
+    return namespace_is_on_pcie(directory);
 }
 
 bool device_may_have_other_hosts(const struct device *device)
@@ -192,9 +192,35 @@ bool device_has_kept_its_size(const struct device *device)
     return size < 0 || (size == 0 && device->needs_commands) || (uint64_t)size == device->disk.size_bytes;
 }
 
+/* The loop driver takes a write that its file's disk had room for only in part for a whole one. */
+static bool is_loop_on_full_disk(const struct device *device)
+{
+    struct stat layer = device->status;
+    char path[PATH_MAX] = "";
+    struct statvfs room;
+    bool all = false;
+
+    while (S_ISBLK(layer.st_mode)) {
+        if (!stack_below(layer.st_rdev, &layer, path, &all))
+            return false;
+    }
+    return statvfs(path, &room) == 0 && (uint64_t)room.f_bavail * room.f_frsize < NEARLY_FULL_BYTES;
+}
+
+const char *device_doubt_about_writes(const struct device *device)
+{
+    if (paths_have_changed(device_paths(device)))
+        return "was reset or lost a path, and may have lost cached writes with it";
+    if (is_loop_on_full_disk(device))
+        return "is a loop device whose file's disk is nearly full, and may have cut a write short";
+    return NULL;
+}
+
 bool device_is_as_opened(const struct device *device)
 {
-    return device->disk.kind != DISK_FILE || device_write_stamp(device) == file_stamp(&device->status);
+    if (device->disk.kind != DISK_FILE)
+        return device_has_kept_its_size(device);
+    return device_write_stamp(device) == file_stamp(&device->status);
 }
 
 static void drop_cache(int fd)

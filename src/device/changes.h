@@ -24,7 +24,10 @@ bool device_is_on_pcie(const struct device *device);
 
 bool device_has_kept_its_size(const struct device *device);
 
-/* Whether a file is still as it was when it was opened. */
+/* Why writes that succeeded may be missing all the same, as words that follow the device's name; or NULL. */
+const char *device_doubt_about_writes(const struct device *device);
+
+/* Whether a file is still as it was when it was opened, or a device still of that size. */
 bool device_is_as_opened(const struct device *device);
 
 /* A block node's cache does not follow writes through its partitions, or by passthrough. */

@@ -67,6 +67,11 @@ static void prepare(const struct device *device, struct ring *ring, struct reque
                                 (off_t)request->length);
     if (is_transfer(request))
         entry->ioprio = priority_at(device, device->descriptor->priority, request->offset);
+
+    /* io_uring first tries without waiting. Some kernels' md RAID then counts a write as done although a
+     * member's full queue refused it. A worker thread does wait. */
+    if (device->lies_on_md)
+        entry->flags |= IOSQE_ASYNC;
 }
 
 static void descriptor_submit(struct device *device, struct request *request)
@@ -125,7 +130,7 @@ static enum outcome judge_failure(struct device *device, struct request *request
         return OUTCOME_TRANSIENT;
 
     /* With fast_io_fail_tmo, the kernel fails requests although it is still reconnecting. */
-    if (link_is_recovering(device->link))
+    if (paths_are_recovering(device_paths(device)))
         return OUTCOME_TRANSIENT;
     if (request->operation == OP_READ && device->link != NULL)
         return judge_namespace_read(device, request);
@@ -139,8 +144,9 @@ static enum outcome judge_failure(struct device *device, struct request *request
     if (!transfers && (cause == EOPNOTSUPP || cause == ENOSYS || cause == EINVAL || cause == ENOTTY))
         return OUTCOME_UNSUPPORTED;
 
-    /* The drive refused the kernel's Write Zeroes. The next way of zeroing will show a real fault. */
-    if (request->operation == OP_ZERO_UNMAP && device->disk.kind != DISK_FILE)
+    /* The drive refused what it had advertised. The next way of zeroing will show a real fault. */
+    if ((request->operation == OP_ZERO_UNMAP || request->operation == OP_DISCARD) &&
+        device->disk.kind != DISK_FILE)
         return OUTCOME_UNSUPPORTED;
     return OUTCOME_FAILED;
 }

@@ -216,6 +216,11 @@ void device_close(struct device *device)
     free(device);
 }
 
+struct paths *device_paths(const struct device *device)
+{
+    return device->link != NULL ? device->link->paths : NULL;
+}
+
 bool device_lies_on(const struct device *device, const struct stat *object)
 {
     return device->fd >= 0 && lies_on(&device->status, object);

@@ -79,7 +79,10 @@ struct device {
     struct stat status;
     char sysfs[PATH_MAX];
 
-    bool is_thin; /* a block device, not NVMe, on which only what is written takes room */
+    bool is_thin;          /* a block device, not NVMe, on which only what is written takes room */
+    bool holes_may_change; /* a write may turn zeros into old data, at an unknown distance from it */
+    bool lies_in_pool;     /* even where `thin` cannot tell which */
+    bool lies_on_md;
     struct thin_volume thin;
 
     struct link *link;           /* NULL unless the device answers Identify */
@@ -109,13 +112,12 @@ struct device *device_from_link(const char *name, struct link *link, uint32_t ns
                                 struct error *error) MUST_CHECK;
 void device_close(struct device *device);
 
+/* NULL unless it is a namespace under the Linux driver. */
+struct paths *device_paths(const struct device *device);
 /* As lies_on. */
 bool device_lies_on(const struct device *device, const struct stat *object);
 /* Makes whole blocks fail when they are read. Clears `limits.mark_unreadable` if the drive refuses. */
 bool device_mark_unreadable(struct device *device, struct range range, struct error *error) MUST_CHECK;
-/* After reading. Some kernels give io_uring a success for a passthrough command that never reached a dying
- * controller, so this asks the controller by ioctl whether it is still there. */
-bool device_confirm_reads(const struct device *device, struct error *error) MUST_CHECK;
 /* For a file. */
 bool device_resize(struct device *device, uint64_t size_bytes, struct error *error) MUST_CHECK;
 /* "/dev/nvme0n1 (model, serial S, 1.0 TiB)" */

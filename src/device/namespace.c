@@ -2,6 +2,7 @@
 #include "device/backend.h"
 
 #include "base/sysfs.h"
+#include "device/nodes.h"
 #include "device/zones.h"
 
 #include <errno.h>
@@ -20,7 +21,6 @@ static bool take_identity(struct device *device, const struct identify_replies *
     memcpy(drive->disk.identity, device->disk.identity, sizeof drive->disk.identity);
     device->disk = drive->disk;
     device->block_bytes = drive->disk.block_size;
-    device->limits.discards_are_stable = drive->limits.discards_are_stable;
     device->limits.mark_unreadable = drive->limits.mark_unreadable;
     device->needs_commands = drive->disk.metadata_size != 0 || drive->disk.zone_bytes != 0;
     if (drive->command_set == COMMAND_SET_KEY_VALUE)
@@ -144,6 +144,13 @@ bool namespace_describe(struct task *task, struct device *device, struct error *
         device->obstacle = "Linux cannot transfer its separate metadata, as over most fabrics";
 
     apply_kernel_limits(directory, &device->drive.limits);
+
+    /* A fabrics target that promises nothing may hand a deallocation to any disk, and what that then reads as
+     * need not last. Its Write Zeroes does. */
+    if (device->disk.hole_reads == HOLES_UNREPORTED && device->drive.limits.zero != 0 &&
+        !namespace_is_on_pcie(directory))
+        device->drive.limits.discards_are_stable = false;
+    device->limits.discards_are_stable = device->drive.limits.discards_are_stable;
 
     /* The kernel would split a larger request wherever it likes, not where the hints want. */
     device->limits.transfer = tighter(device->limits.transfer, device->drive.limits.transfer);

@@ -23,6 +23,14 @@ bool node_in_dev(const char *directory, mode_t type, char *path)
            node.st_rdev == sysfs_device(directory, "dev");
 }
 
+bool namespace_is_on_pcie(const char *block_directory)
+{
+    static const char pattern[] = "../{.,nvme[0-9]*}/transport";
+    const size_t paths = sysfs_count(block_directory, pattern, "");
+
+    return paths > 0 && sysfs_count(block_directory, pattern, "pcie") == paths;
+}
+
 /* The one entry beside `directory` whose name has this prefix, and ends in the same nY. */
 static bool find_sibling(const char *directory, const char *prefix, char *found)
 {

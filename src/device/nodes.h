@@ -15,6 +15,9 @@
  * number. `type` is S_IFBLK or S_IFCHR. */
 bool node_in_dev(const char *directory, mode_t type, char *path);
 
+/* Whether all the paths to the namespace with this sysfs directory are PCIe. */
+bool namespace_is_on_pcie(const char *block_directory);
+
 /* The sysfs directory of the generic node beside a block node. */
 bool node_find_generic(const char *block_directory, char *found);
 /* Opens that node, and checks that it is this namespace. -1 with errno set, to ENOENT if there is none. */

@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/utsname.h>
 
 #define TRANSFER_BYTES_MAX MIB        /* more gains nothing and leaves the queue shallow */
 #define METADATA_BYTES_MAX PAGE_BYTES /* the kernel needs it in one piece, and would bounce more */
@@ -14,8 +15,17 @@ enum {
     QEMU_EXTENDED_BLOCKS_MAX = 512
 };
 
+/* Before Linux 6.12, the ring may report success for a command that the driver never sent: when the
+ * controller's queue is shut down, or separate metadata cannot be mapped for DMA. An ioctl reports those. So:
+ *
+ * - a read's buffer gets this mark, and a read that leaves it there is repeated by ioctl;
+ * - on such a kernel, writes with separate metadata go by ioctl;
+ * - a flush goes by ioctl, and a target whose paths have changed is read back. */
+static const char unread_mark[16] = "nsclone: unread";
+
 struct passthrough {
     bool uses_ring;
+    bool writes_by_ioctl;
     struct request *answered; /* those that did not go through the ring */
 };
 
@@ -78,6 +88,18 @@ static bool prepare_wire(const struct device *device, struct request *request)
     return true;
 }
 
+static uint8_t *data_buffer(const struct device *device, const struct request *request)
+{
+    return device->disk.metadata_extended ? request->wire : request->payload.data;
+}
+
+static bool goes_through_ring(const struct passthrough *passthrough, enum operation operation)
+{
+    if (operation == OP_FLUSH || (operation == OP_WRITE && passthrough->writes_by_ioctl))
+        return false;
+    return passthrough->uses_ring;
+}
+
 static void passthrough_submit(struct device *device, struct request *request)
 {
     struct passthrough *passthrough = device->passthrough;
@@ -86,8 +108,9 @@ static void passthrough_submit(struct device *device, struct request *request)
     if (prepare_wire(device, request)) {
         struct nvme_passthru_cmd command = command_for(device, request);
 
-        /* The flush is to writes what device_confirm_reads is to reads. */
-        if (passthrough->uses_ring && request->operation != OP_FLUSH) {
+        if (goes_through_ring(passthrough, request->operation) && link_can_submit(device->link, &command)) {
+            if (request->operation == OP_READ)
+                memcpy(data_buffer(device, request), unread_mark, sizeof unread_mark);
             device->link->ops->submit(device->link, &command, request);
             return;
         }
@@ -95,6 +118,20 @@ static void passthrough_submit(struct device *device, struct request *request)
     }
     request->next = passthrough->answered;
     passthrough->answered = request;
+}
+
+/* What really became of a command that the ring has answered with `result`. */
+static int32_t true_result(const struct device *device, const struct request *request, int32_t result)
+{
+    const bool is_unread = result == 0 && request->operation == OP_READ &&
+                           memcmp(data_buffer(device, request), unread_mark, sizeof unread_mark) == 0;
+
+    if (!is_unread && result != -EFAULT)
+        return result;
+
+    struct nvme_passthru_cmd command = command_for(device, request);
+
+    return device->link->ops->execute(device->link, &command);
 }
 
 static enum outcome judge(int32_t result)
@@ -129,7 +166,7 @@ static int take_answer(struct device *device, bool wait, struct request **reques
         *request = tag;
         if (tag == NULL)
             return broken;
-        (*request)->result = result;
+        (*request)->result = true_result(device, *request, result);
     }
 
     struct request *answered = *request;
@@ -198,12 +235,21 @@ static void limit_for_metadata(const struct disk *disk, struct limits *limits)
 const struct device_ops passthrough_ops = {passthrough_submit, passthrough_reap, passthrough_register,
                                            passthrough_close};
 
+static bool is_before_linux_6_12(void)
+{
+    struct utsname system;
+
+    return uname(&system) != 0 || strverscmp(system.release, "6.12") < 0;
+}
+
 bool passthrough_attach(struct device *device, bool uses_ring, struct error *error)
 {
     device->passthrough = allocate(1, sizeof *device->passthrough, error);
     if (device->passthrough == NULL)
         return false;
     device->passthrough->uses_ring = uses_ring;
+    device->passthrough->writes_by_ioctl =
+        device->disk.metadata_size != 0 && !device->disk.metadata_extended && is_before_linux_6_12();
     return true;
 }
 
@@ -225,15 +271,4 @@ bool passthrough_start(struct device *device, bool uses_ring, struct error *erro
         limits->mark_unreadable = 0;
     }
     return true;
-}
-
-bool device_confirm_reads(const struct device *device, struct error *error)
-{
-    uint8_t reply[IDENTIFY_BYTES] __attribute__((aligned(IDENTIFY_BYTES)));
-    const struct identify_request request = {.page = IDENTIFY_NAMESPACE, .nsid = device->drive.nsid};
-    const int32_t result = device->io == NSCLONE_IO_PASSTHROUGH ? identify(device->link, request, reply) : 0;
-
-    return result == 0 || fail(error, NSCLONE_FAILED,
-                               "%s does not answer any more (%s), so its last reads cannot be trusted",
-                               device->name, result_text(result).s);
 }

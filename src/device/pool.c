@@ -17,8 +17,12 @@ enum {
     POOL_STATUS_MODE = 4,
 };
 
+#define RESERVE_BYTES_MIN MIB
+#define RESERVE_BYTES_MAX (256 * MIB)
+
 enum {
-    MAPPINGS_A_METADATA_BLOCK = 126 /* in a half-full node of the pool's B-tree */
+    RESERVE_METADATA_BLOCKS_MAX = 512,
+    MAPPINGS_A_METADATA_BLOCK = 126, /* in a half-full node of the pool's B-tree */
 };
 
 bool thin_volume_describe(dev_t volume, struct thin_volume *thin)
@@ -60,16 +64,21 @@ uint64_t thin_volume_mapped_bytes(const struct thin_volume *thin)
     return mapper_number(&status, THIN_STATUS_MAPPED_SECTORS) * SECTOR_BYTES;
 }
 
-static uint64_t unused_of(const char *used_and_total)
+struct counts {
+    uint64_t unused;
+    uint64_t total;
+};
+
+static struct counts parse_counts(const char *used_and_total)
 {
     char *rest = NULL;
     const uint64_t used = strtoull(used_and_total, &rest, 10);
     const uint64_t total = *rest == '/' ? strtoull(rest + 1, NULL, 10) : 0;
 
-    return total - min_u64(used, total);
+    return (struct counts){total - min_u64(used, total), total};
 }
 
-bool pool_free_bytes(const struct thin_volume *thin, uint64_t *free_bytes)
+bool pool_ask_room(const struct thin_volume *thin, struct pool_room *room)
 {
     struct mapper_answer status;
 
@@ -77,10 +86,15 @@ bool pool_free_bytes(const struct thin_volume *thin, uint64_t *free_bytes)
         strncmp(mapper_word(&status, POOL_STATUS_MODE), "rw ", 3) != 0)
         return false;
 
-    const uint64_t chunks = unused_of(mapper_word(&status, POOL_STATUS_DATA));
-    const uint64_t mappings =
-        unused_of(mapper_word(&status, POOL_STATUS_METADATA)) * MAPPINGS_A_METADATA_BLOCK;
+    const struct counts chunks = parse_counts(mapper_word(&status, POOL_STATUS_DATA));
+    const struct counts metadata = parse_counts(mapper_word(&status, POOL_STATUS_METADATA));
+    const uint64_t unused_bytes = chunks.unused * thin->chunk_bytes;
+    const uint64_t hundredth_bytes = chunks.total * thin->chunk_bytes / 100;
+    const uint64_t reserve_bytes = min_u64(max_u64(hundredth_bytes, RESERVE_BYTES_MIN), RESERVE_BYTES_MAX);
+    const uint64_t reserve_blocks = min_u64(metadata.total / 8, RESERVE_METADATA_BLOCKS_MAX);
 
-    *free_bytes = min_u64(chunks, mappings) * thin->chunk_bytes;
+    room->metadata_blocks = metadata.unused - min_u64(reserve_blocks, metadata.unused);
+    room->bytes = min_u64(unused_bytes - min_u64(reserve_bytes, unused_bytes),
+                          room->metadata_blocks * MAPPINGS_A_METADATA_BLOCK * thin->chunk_bytes);
     return true;
 }

@@ -7,9 +7,6 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-/* What is left free in a pool for its other volumes. */
-#define POOL_RESERVE_BYTES MIB
-
 /* A device's place in a pool. All zeros if it has none that is known. */
 struct thin_volume {
     dev_t volume; /* the device itself, or one that it lies on */
@@ -30,6 +27,11 @@ struct range thin_volume_chunks(const struct thin_volume *thin, struct range ran
 /* What the volume has mapped. Some of that may be shared with snapshots. */
 uint64_t thin_volume_mapped_bytes(const struct thin_volume *thin);
 
-/* How much the pool can still map, by its data and its metadata. False if it takes no writes, or does not
- * answer. */
-bool pool_free_bytes(const struct thin_volume *thin, uint64_t *free_bytes);
+/* What a pool can still take, less a reserve for its other volumes. */
+struct pool_room {
+    uint64_t bytes; /* by its data and by its metadata */
+    uint64_t metadata_blocks;
+};
+
+/* False if the pool takes no writes, or does not answer. */
+bool pool_ask_room(const struct thin_volume *thin, struct pool_room *room);

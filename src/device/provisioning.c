@@ -1,15 +1,18 @@
 /* How a block device that takes no NVMe commands can be zeroed and stay thin. The kernel's zeroing allocates
  * on some thin devices. A discard can stand in for it only where a block that then reads as zeros keeps doing
- * so, which a SATA drive, or one leg of a mirror, need not. */
+ * so, which NVMe and SCSI require, but a SATA drive or a mirror need not. */
 #include "device/backend.h"
 
 #include "base/sysfs.h"
 #include "device/mapper.h"
+#include "device/nodes.h"
 
 #include <glob.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+
+#define SMALLEST_CHUNK_BYTES (64 * KIB)
 
 enum {
     DEPTH_MAX = 16,
@@ -29,6 +32,9 @@ struct traits {
     bool is_thin;
     bool discards_are_stable;
     bool zeroing_allocates;
+    bool holes_may_change;
+    bool lies_in_pool;
+    bool lies_on_md;
     struct thin_volume thin;
 };
 
@@ -48,6 +54,7 @@ static struct traits scsi_traits(const char *directory)
         .is_thin = is_thin,
         .discards_are_stable = is_thin || promises_zeros,
         .zeroing_allocates = (is_thin || promises_zeros) && !zeroing_unmaps,
+        .holes_may_change = is_thin && !promises_zeros,
     };
 }
 
@@ -56,28 +63,47 @@ static struct traits thin_traits(struct thin_volume thin)
     /* Where an external origin ends inside a chunk, writing even zeros there would expose old data. */
     const bool holes_can_stay = !(thin.has_external_origin && thin.exposes_old_data);
 
-    return (struct traits){holes_can_stay, holes_can_stay, .zeroing_allocates = true, .thin = thin};
+    return (struct traits){
+        .is_thin = holes_can_stay,
+        .discards_are_stable = holes_can_stay,
+        .zeroing_allocates = true,
+        .holes_may_change = !holes_can_stay,
+        .lies_in_pool = true,
+        .thin = thin,
+    };
 }
 
-/* Without device-mapper's answer, LVM's name for a pool is all there is to go by, and the worst is assumed of
- * it. */
-static struct traits guess_thin_traits(const char *directory, const glob_t *below)
+/* Without device-mapper's answer, LVM's name for a pool is all there is to go by. */
+static bool includes_lvm_pool(const glob_t *below)
 {
-    static const char pool_suffix[] = "-tpool";
-    const uint64_t granularity = sysfs_number(directory, "queue/discard_granularity");
-    const struct thin_volume thin = {
-        .volume = sysfs_device(directory, "dev"),
-        .chunk_bytes = granularity != 0 ? granularity : sysfs_number(directory, "queue/optimal_io_size"),
-        .exposes_old_data = true,
-    };
     char uuid[160];
 
-    sysfs_text(below->gl_pathv[0], "dm/uuid", uuid, sizeof uuid);
+    for (size_t i = 0; i < below->gl_pathc; i++) {
+        sysfs_text(below->gl_pathv[i], "dm/uuid", uuid, sizeof uuid);
 
-    const char *suffix = strrchr(uuid, '-');
-    const bool is_on_pool = below->gl_pathc == 1 && suffix != NULL && strcmp(suffix, pool_suffix) == 0;
+        const char *suffix = strrchr(uuid, '-');
 
-    return is_on_pool && thin.chunk_bytes != 0 ? thin_traits(thin) : (struct traits){0};
+        if (suffix != NULL && strcmp(suffix, "-tpool") == 0)
+            return true;
+    }
+    return false;
+}
+
+/* Assumes the worst of the pool. Both attributes are its chunk size, or a multiple of that. */
+static struct traits guess_thin_traits(const char *directory, const glob_t *below)
+{
+    const bool discards = sysfs_number(directory, "queue/discard_max_bytes") != 0;
+    const struct thin_volume thin = {
+        .volume = sysfs_device(directory, "dev"),
+        .chunk_bytes =
+            sysfs_number(directory, discards ? "queue/discard_granularity" : "queue/optimal_io_size"),
+        .has_external_origin = below->gl_pathc > 1,
+        .exposes_old_data = true,
+    };
+
+    if (thin.chunk_bytes < SMALLEST_CHUNK_BYTES)
+        return (struct traits){.holes_may_change = true, .lies_in_pool = true};
+    return thin_traits(thin);
 }
 
 /* Whether the targets hand each block to one place below, as it is. */
@@ -101,9 +127,15 @@ static struct traits stacked_traits(dev_t device, const struct mapper_answer *st
         traits.is_thin |= lower.is_thin;
         traits.zeroing_allocates |= lower.zeroing_allocates;
         traits.discards_are_stable &= lower.discards_are_stable;
+        traits.holes_may_change |= lower.holes_may_change;
+        traits.lies_in_pool |= lower.lies_in_pool;
+        traits.lies_on_md |= lower.lies_on_md;
 
         /* Old data can be kept out of a chunk only if it is known where the chunks lie. */
-        traits.discards_are_stable &= is_one_piece || !lower.thin.exposes_old_data;
+        if (lower.thin.exposes_old_data && !is_one_piece) {
+            traits.discards_are_stable = false;
+            traits.holes_may_change = true;
+        }
         if (below->gl_pathc == 1)
             traits.thin = lower.thin;
     }
@@ -115,26 +147,25 @@ static struct traits stacked_traits(dev_t device, const struct mapper_answer *st
     return traits;
 }
 
+/* For a device that lies on others, as those of device-mapper and md do. */
 // NOLINTNEXTLINE(misc-no-recursion)
-static struct traits mapped_traits(const char *directory, uint32_t depth)
+static struct traits upper_traits(const char *directory, const glob_t *below, uint32_t depth)
 {
     const dev_t device = sysfs_device(directory, "dev");
-    char pattern[PATH_MAX + 16];
-    struct traits traits = {0};
-    struct mapper_answer status;
+    struct mapper_answer status = {0};
     struct thin_volume thin;
-    glob_t below;
+    char text[8];
+    const bool has_status =
+        sysfs_text(directory, "dm/name", text, sizeof text) && mapper_ask(device, MAPPER_STATUS, &status);
+    const bool is_volume = strcmp(status.type, "thin") == 0;
+    struct traits traits = stacked_traits(device, &status, below, depth);
+    const bool lies_on_md = traits.lies_on_md || sysfs_text(directory, "md/level", text, sizeof text);
 
-    snprintf(pattern, sizeof pattern, "%s/slaves/*", directory);
-    if (glob(pattern, GLOB_NOSORT, NULL, &below) != 0)
-        return traits;
-    if (!mapper_ask(device, MAPPER_STATUS, &status))
-        traits = guess_thin_traits(directory, &below);
-    else if (strcmp(status.type, "thin") != 0)
-        traits = stacked_traits(device, &status, &below, depth);
-    else if (status.target_count == 1 && thin_volume_describe(device, &thin))
+    if (is_volume && status.target_count == 1 && thin_volume_describe(device, &thin))
         traits = thin_traits(thin);
-    globfree(&below);
+    else if (is_volume || (!has_status && includes_lvm_pool(below)))
+        traits = guess_thin_traits(directory, below);
+    traits.lies_on_md = lies_on_md;
     return traits;
 }
 
@@ -142,17 +173,24 @@ static struct traits mapped_traits(const char *directory, uint32_t depth)
 static struct traits traits_of(const char *directory, uint32_t depth)
 {
     char disk[PATH_MAX];
-    char name[8];
+    char pattern[PATH_MAX + 16];
+    glob_t below;
 
     if (depth == DEPTH_MAX || realpath(directory, disk) == NULL)
         return (struct traits){0};
     if (sysfs_number(disk, "partition") != 0)
         *strrchr(disk, '/') = '\0';
-
-    /* NVMe requires a deallocated block to read the same until it is written. */
     if (sysfs_number(disk, "nsid") != 0)
-        return (struct traits){.discards_are_stable = true};
-    return sysfs_text(disk, "dm/name", name, sizeof name) ? mapped_traits(disk, depth) : scsi_traits(disk);
+        return (struct traits){.discards_are_stable = namespace_is_on_pcie(disk)};
+
+    snprintf(pattern, sizeof pattern, "%s/slaves/*", disk);
+    if (glob(pattern, GLOB_NOSORT, NULL, &below) != 0)
+        return scsi_traits(disk);
+
+    const struct traits traits = upper_traits(disk, &below, depth);
+
+    globfree(&below);
+    return traits;
 }
 
 void provisioning_describe(struct device *device)
@@ -163,6 +201,9 @@ void provisioning_describe(struct device *device)
 
     block_disk_directory(device, disk);
     device->is_thin = traits.is_thin;
+    device->holes_may_change = traits.holes_may_change;
+    device->lies_in_pool = traits.lies_in_pool;
+    device->lies_on_md = traits.lies_on_md;
     device->thin = traits.thin;
     limits->discards_are_stable = traits.discards_are_stable;
     if (traits.zeroing_allocates || sysfs_number(disk, "queue/write_zeroes_max_bytes") == 0)

@@ -7,13 +7,11 @@
 struct split {
     uint32_t block_requests; /* in flight, each */
     uint32_t commands;
-    bool has_unflushed_commands;
 };
 
 static void submit_command(struct device *device, struct request *request)
 {
     device->split->commands++;
-    device->split->has_unflushed_commands = true;
     passthrough_ops.submit(device, request);
 }
 
@@ -37,18 +35,15 @@ static int reap_command(struct device *device, bool wait, struct request **reque
     if (*request == NULL)
         return broken;
     split->commands--;
-    if ((*request)->operation != OP_FLUSH)
-        return 0;
 
     /* The kernel's flush has succeeded, so a drive that declines ours has no cache. */
-    if ((*request)->outcome == OUTCOME_UNSUPPORTED)
+    if ((*request)->operation == OP_FLUSH && (*request)->outcome == OUTCOME_UNSUPPORTED)
         (*request)->outcome = OUTCOME_DONE;
-    split->has_unflushed_commands = (*request)->outcome != OUTCOME_DONE;
     return 0;
 }
 
-/* The kernel sends no Flush to a drive without a cache. Ours is sent all the same, since it also shows that
- * the controller was there to take the commands before it. */
+/* A flush is followed by our own. The kernel sends none to a drive without a cache, and takes Invalid
+ * Namespace for a success, so only ours shows that the namespace is still there. */
 static int reap_block_request(struct device *device, bool wait, struct request **request)
 {
     struct split *split = device->split;
@@ -57,8 +52,7 @@ static int reap_block_request(struct device *device, bool wait, struct request *
     if (*request == NULL)
         return broken;
     split->block_requests--;
-    if ((*request)->operation == OP_FLUSH && (*request)->outcome == OUTCOME_DONE &&
-        split->has_unflushed_commands) {
+    if ((*request)->operation == OP_FLUSH && (*request)->outcome == OUTCOME_DONE) {
         submit_command(device, *request);
         return reap_command(device, false, request);
     }

@@ -179,6 +179,10 @@ struct layout *flat_layout_new(struct layout_parts parts, struct error *error)
     flat->layout = (struct layout){flat_put, flat_finish, flat_free};
     flat->parts = parts;
     flat->unit = queue_plan(parts.queue, PLAN_WRITE).unit;
+
+    /* Padding could reach into a chunk that has not been primed. */
+    if (parts.device->thin.exposes_old_data)
+        flat->unit = (struct grid){.size = parts.device->block_bytes};
     flat->reading.excuse = excuse_unwritten;
     flat->block = buffer_new(BLOCK_BYTES_MAX, error);
     flat->zeroer = flat->block != NULL ? zeroer_new(parts.task, parts.device, parts.queue, error) : NULL;

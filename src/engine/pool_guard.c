@@ -14,30 +14,32 @@ bool pool_guard_allows(struct pool_guard *guard, const struct device *device, st
 {
     if (device->thin.pool == 0)
         return true;
-    if (cost_of(device, write) > guard->allowance_bytes ||
+    if (cost_of(device, write) > guard->allowance_bytes || guard->allowance_writes == 0 ||
         now_seconds() - guard->asked_at > ALLOWANCE_SECONDS)
         return false;
     guard->allowance_bytes -= cost_of(device, write);
+    guard->allowance_writes--;
     return true;
 }
 
 bool pool_guard_renew(struct pool_guard *guard, const struct device *device, struct range write,
                       struct error *error)
 {
-    const uint64_t needed_bytes = cost_of(device, write) + POOL_RESERVE_BYTES;
-    uint64_t free_bytes = 0;
+    const uint64_t needed_bytes = cost_of(device, write);
+    struct pool_room room;
 
-    if (!pool_free_bytes(&device->thin, &free_bytes))
+    if (!pool_ask_room(&device->thin, &room))
         return fail(error, NSCLONE_FAILED,
                     "the thin pool of %s takes no more writes; see the kernel log (dmesg)", device->name);
-    if (free_bytes < needed_bytes)
+    if (room.bytes < needed_bytes)
         return fail(error, NSCLONE_FAILED,
                     "the thin pool of %s is nearly full, so writing stopped before its other volumes would "
-                    "fail; extend the pool (lvextend), or free some of it",
+                    "fail; extend the pool (lvextend), or give back what was written (blkdiscard)",
                     device->name);
 
     /* The other half is for what other volumes write meanwhile. */
-    guard->allowance_bytes = (free_bytes - needed_bytes) / 2;
+    guard->allowance_bytes = (room.bytes - needed_bytes) / 2;
+    guard->allowance_writes = room.metadata_blocks / 2;
     guard->asked_at = now_seconds();
     return true;
 }

@@ -6,7 +6,8 @@
 
 /* Starts zeroed. */
 struct pool_guard {
-    uint64_t allowance_bytes; /* that may be written before the pool is asked again */
+    uint64_t allowance_bytes;  /* that may be written before the pool is asked again */
+    uint64_t allowance_writes; /* likewise: under a snapshot, each may copy blocks of metadata */
     double asked_at;
 };
 

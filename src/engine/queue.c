@@ -13,7 +13,6 @@ enum {
     RETRIES_MAX = 10
 };
 #define FIRST_DELAY_SECONDS 0.02
-#define STALL_SECONDS 1.0 /* without an answer, before we look for the cause */
 #define RATE_SLICES_A_SECOND 16
 #define RATE_CREDIT_SECONDS 0.25 /* how much idle time may be made up for in a burst */
 
@@ -31,10 +30,8 @@ struct queue {
     struct entry entries[RING_DEPTH];
     struct entry *free;
     uint32_t in_flight;
-    uint64_t transferred;
+    uint64_t transferred[OP_WRITE + 1]; /* by operation */
     double paid_until;
-    double stalled_since;
-    bool in_outage;
     struct pool_guard pool_guard;
 };
 
@@ -76,9 +73,9 @@ struct plan queue_plan(const struct queue *queue, enum plan_purpose purpose)
     return plan_make(purpose, device->disk.hints, &limits, device->block_bytes, device->origin_bytes);
 }
 
-uint64_t queue_transferred(const struct queue *queue)
+uint64_t queue_transferred(const struct queue *queue, enum operation operation)
 {
-    return queue->transferred;
+    return queue->transferred[operation];
 }
 
 bool queue_is_idle(const struct queue *queue)
@@ -117,8 +114,6 @@ static bool request_failed(const struct queue *queue, const struct request *requ
 static void launch(struct queue *queue, struct entry *entry)
 {
     entry->submitted_at = now_seconds();
-    if (queue->in_flight == 0)
-        queue->stalled_since = entry->submitted_at;
     queue->in_flight++;
     queue->device->ops->submit(queue->device, &entry->request);
 }
@@ -130,7 +125,7 @@ static bool settle(struct queue *queue, struct entry *entry, struct error *error
 
     queue->in_flight--;
     if (request->outcome == OUTCOME_SHORT) {
-        queue->transferred += request->moved;
+        queue->transferred[request->operation] += request->moved;
         request->offset += request->moved;
         request->payload = payload_after(request->payload, request->moved);
         request->length -= request->moved;
@@ -143,14 +138,14 @@ static bool settle(struct queue *queue, struct entry *entry, struct error *error
         const double due = entry->submitted_at + FIRST_DELAY_SECONDS * (1U << entry->retries++);
 
         if (!task_sleep(queue->task, due - now_seconds(), error) ||
-            !link_await_recovery(queue->device->link, error))
+            !paths_await_recovery(device_paths(queue->device), error))
             return false;
         launch(queue, entry);
         return true;
     }
 
     if (request->outcome == OUTCOME_DONE && (request->operation == OP_READ || request->operation == OP_WRITE))
-        queue->transferred += request->length;
+        queue->transferred[request->operation] += request->length;
     if (request->outcome != OUTCOME_DONE &&
         (watch == NULL || watch->excuse == NULL || !watch->excuse(watch, request)))
         return request_failed(queue, request, error);
@@ -159,19 +154,6 @@ static bool settle(struct queue *queue, struct entry *entry, struct error *error
     entry->next_free = queue->free;
     queue->free = entry;
     return true;
-}
-
-/* The block layer holds requests in silence while a controller reconnects, so the user has to hear it from
- * us. The link is asked again at the first answer, which is how it learns that the outage is over. */
-static void watch_for_outage(struct queue *queue, bool answered)
-{
-    const double now = now_seconds();
-    const bool has_stalled = now - queue->stalled_since >= STALL_SECONDS;
-
-    if (answered ? queue->in_outage : has_stalled)
-        queue->in_outage = link_is_recovering(queue->device->link);
-    if (answered || has_stalled)
-        queue->stalled_since = now;
 }
 
 bool queue_collect(struct queue *queue, bool wait, struct error *error)
@@ -183,7 +165,6 @@ bool queue_collect(struct queue *queue, bool wait, struct error *error)
         if (broken != 0)
             return fail(error, NSCLONE_FAILED, "%s: io_uring failed: %s; try --io sync", queue->device->name,
                         result_text(-broken).s);
-        watch_for_outage(queue, request != NULL);
         if (request == NULL)
             break;
         if (!settle(queue, (struct entry *)request, error))
@@ -227,7 +208,11 @@ static bool mind_pool(struct queue *queue, const struct request *request, struct
 
 bool queue_submit(struct queue *queue, struct request request, struct watch *watch, struct error *error)
 {
-    if (!hold_rate(queue, &request, error) || !mind_pool(queue, &request, error))
+    const bool is_metered = watch == NULL || !watch->unmetered;
+
+    if (is_metered && !hold_rate(queue, &request, error))
+        return false;
+    if (!mind_pool(queue, &request, error))
         return false;
 
     /* A zone takes writes only in order, which a drive keeps only if it gets one at a time. */

@@ -10,6 +10,7 @@ struct queue;
 /* What the submitter wants to hear of its requests. */
 struct watch {
     uint32_t pending; /* counts them while they are in flight */
+    bool unmetered;   /* they do not count against --rate */
     /* If set, sees a request that failed, and may take care of it by returning true. It may not submit. */
     bool (*excuse)(struct watch *watch, const struct request *request);
 };
@@ -19,8 +20,8 @@ struct queue *queue_new(struct task *task, struct device *device, struct error *
 void queue_free(struct queue *queue);
 
 struct plan queue_plan(const struct queue *queue, enum plan_purpose purpose);
-/* Bytes read or written so far. */
-uint64_t queue_transferred(const struct queue *queue);
+/* Bytes so far, for OP_READ or OP_WRITE. */
+uint64_t queue_transferred(const struct queue *queue, enum operation operation);
 
 /* These fail as soon as any request has, this one or an earlier. `watch` may be NULL. */
 bool queue_submit(struct queue *queue, struct request request, struct watch *watch,

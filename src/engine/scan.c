@@ -309,9 +309,9 @@ static bool produce(void *producer, struct pipeline *pipeline, struct error *err
 
     scan->order.device->ops->register_area(scan->order.device, area, area_bytes);
 
-    const bool ok = read_all(scan, error) && device_confirm_reads(scan->order.device, error);
+    const bool ok = read_all(scan, error);
 
-    scan->read_bytes = queue_transferred(scan->queue);
+    scan->read_bytes = queue_transferred(scan->queue, OP_READ);
     queue_free(scan->queue);
     scan->queue = NULL;
     scan->order.device->ops->register_area(scan->order.device, NULL, 0);

@@ -110,7 +110,7 @@ bool writer_flush(struct task *task, struct device *device, struct error *error)
 
 uint64_t writer_written_bytes(const struct writer *writer)
 {
-    return queue_transferred(writer->queue);
+    return queue_transferred(writer->queue, OP_WRITE);
 }
 
 bool writer_make_room(struct task *task, struct device *device, uint64_t size_bytes, struct error *error)

@@ -6,9 +6,9 @@
 #include <stdlib.h>
 
 #define READ_BACK_BYTES (4 * MIB)
-#define JUNK_PROOF_BYTES (16 * MIB) /* read back without any zeros, before a drive is believed to give none \
-                                     */
-#define ZEROS_BYTES MIB             /* no device's transfer is longer */
+#define ZEROS_BYTES MIB /* no device's transfer is longer */
+/* So much must be read back without any zeros, before a drive is believed to give none. */
+#define JUNK_PROOF_BYTES (16 * MIB)
 enum {
     LIST_MAX = DEALLOCATE_RANGES_MAX,
     DISCARDS_IN_FLIGHT = 16
@@ -50,6 +50,8 @@ struct zeroer {
 
     struct list to_zero;
     struct list to_discard;
+    struct spool to_read_back; /* after all writes, since one may map a chunk that a hole shares */
+    uint64_t to_read_back_bytes;
     struct list to_fill; /* zeroed without deallocating */
     struct discard discards[DISCARDS_IN_FLIGHT];
     uint8_t
@@ -277,6 +279,7 @@ static bool read_back_some(struct zeroer *zeroer, struct list *list, size_t *ind
             else if (!fill(zeroer, unit, error))
                 return false;
             zeroer->read_back_bytes += unit.end - unit.start;
+            task_advance(zeroer->task, unit.end - unit.start);
             buffer = payload_after(buffer, unit.end - unit.start);
         }
     }
@@ -303,17 +306,61 @@ static bool fill_from(struct zeroer *zeroer, const struct list *list, size_t ind
 }
 
 /* Deallocation is advice that a drive may ignore, so whatever is not then proved to be zeros gets zeroed. */
-static bool confirm(struct zeroer *zeroer, struct list *list, struct error *error)
+static bool confirm(struct zeroer *zeroer, const struct list *list, struct error *error)
+{
+    if (zeroer->allocated != NULL && zeroer->allocated->kind == NSCLONE_MAP_LBA_STATUS)
+        return confirm_by_map(zeroer, list, error);
+    for (size_t i = 0; i < list->count; i++) {
+        const struct range range = list->ranges[i];
+
+        if (!spool_add(&zeroer->to_read_back, (struct span){range.start, range.end, EXTENT_ZERO}, error))
+            return false;
+        zeroer->to_read_back_bytes += range.end - range.start;
+    }
+    return true;
+}
+
+/* Fills the list, unless the spool ends first. */
+static bool take_ranges(struct spool *spool, struct list *list, struct error *error)
+{
+    struct span span;
+
+    list->count = 0;
+    while (spool_next(spool, &span, error)) {
+        if (span.start == span.end || list_add(list, (struct range){span.start, span.end}))
+            return true;
+    }
+    return false;
+}
+
+static bool read_back_list(struct zeroer *zeroer, struct list *list, struct error *error)
 {
     size_t index = 0;
 
-    if (zeroer->allocated != NULL && zeroer->allocated->kind == NSCLONE_MAP_LBA_STATUS)
-        return confirm_by_map(zeroer, list, error);
     while (index < list->count && !is_reading_in_vain(zeroer)) {
         if (!read_back_some(zeroer, list, &index, error))
             return false;
     }
     return fill_from(zeroer, list, index, error);
+}
+
+static bool run_read_back(struct zeroer *zeroer, struct error *error)
+{
+    const struct nsclone_progress before = zeroer->task->progress;
+    struct list list = {0};
+
+    if (zeroer->to_read_back_bytes == 0)
+        return true;
+    if (!queue_wait(zeroer->queue, NULL, error))
+        return false;
+
+    task_stage(zeroer->task, "zeroing", zeroer->to_read_back_bytes);
+    do {
+        if (!take_ranges(&zeroer->to_read_back, &list, error) || !read_back_list(zeroer, &list, error))
+            return false;
+    } while (list.count == LIST_MAX);
+    zeroer->task->progress = before;
+    return true;
 }
 
 /* Ends that cannot be deallocated anyway are plainly zeroed. */
@@ -359,14 +406,14 @@ enum zeroing zeroing_of(const struct device *device)
 }
 
 /* Each way finds out whether the device really has it, and leaves the list to the next if not. */
-static bool zero_list(struct zeroer *zeroer, struct list *list, struct error *error)
+static bool zero_list(struct zeroer *zeroer, const struct list *list, struct error *error)
 {
     if (zeroer->can_unmap && !unmap(zeroer, list, error))
         return false;
     if (zeroer->can_unmap)
         return true;
 
-    if (is_reading_in_vain(zeroer) || !is_worth_confirming(zeroer->device, zeroer->can_discard))
+    if (!is_worth_confirming(zeroer->device, zeroer->can_discard))
         return fill_from(zeroer, list, 0, error);
     if (!deallocate(zeroer, list, error))
         return false;
@@ -420,7 +467,8 @@ bool zeroer_discard(struct zeroer *zeroer, struct range range, struct error *err
 
 bool zeroer_finish(struct zeroer *zeroer, struct error *error)
 {
-    return run_zero(zeroer, error) && run_fill(zeroer, error) && run_discard(zeroer, error);
+    return run_zero(zeroer, error) && run_read_back(zeroer, error) && run_fill(zeroer, error) &&
+           run_discard(zeroer, error);
 }
 
 static bool open_map(struct zeroer *zeroer, struct error *error)
@@ -448,6 +496,9 @@ struct zeroer *zeroer_new(struct task *task, struct device *device, struct queue
     zeroer->can_unmap = zeroing_of(device) == ZEROING_UNMAP;
     zeroer->can_discard = device->limits.discard_ranges != 0;
     zeroer->trial.watch.excuse = note_unsupported;
+
+    /* Reading what a pool has not mapped reaches no disk. */
+    zeroer->reading.unmetered = device->thin.volume != 0;
     zeroer->memory = buffer_new(MEMORY_BYTES, error);
     if (zeroer->memory != NULL && open_map(zeroer, error))
         return zeroer;
@@ -460,6 +511,7 @@ void zeroer_free(struct zeroer *zeroer)
     if (zeroer == NULL)
         return;
     map_close(zeroer->allocated);
+    spool_close(&zeroer->to_read_back);
     buffer_free(zeroer->memory, MEMORY_BYTES);
     free(zeroer);
 }

@@ -25,4 +25,5 @@ void zeroer_free(struct zeroer *zeroer);
  * until zeroer_finish. */
 bool zeroer_zero(struct zeroer *zeroer, struct range range, struct error *error) MUST_CHECK;
 bool zeroer_discard(struct zeroer *zeroer, struct range range, struct error *error) MUST_CHECK;
+/* Comes after the last write has been submitted. */
 bool zeroer_finish(struct zeroer *zeroer, struct error *error) MUST_CHECK;

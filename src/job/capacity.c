@@ -173,18 +173,18 @@ static bool check_pool(struct job *job, const struct contents *contents, const s
                        struct demand *demand)
 {
     const struct thin_volume *thin = &device->thin;
-    const uint64_t margin = POOL_RESERVE_BYTES + device->limits.transfer + 2 * thin->chunk_bytes;
+    const uint64_t margin = device->limits.transfer + 2 * thin->chunk_bytes;
     const bool has_bound = contents->totals != NULL && device->is_thin && !thin->has_external_origin;
     const uint64_t most =
         has_bound ? contents_room(contents, thin->chunk_bytes, false) : contents->disk.size_bytes;
-    uint64_t free_bytes = 0;
+    struct pool_room room;
     bool is_exact = false;
 
-    if (!pool_free_bytes(thin, &free_bytes))
+    if (!pool_ask_room(thin, &room))
         return fail(&job->error, NSCLONE_REFUSED,
                     "the thin pool of %s is full, read-only or failed; extend or repair it first",
                     device->name);
-    if (most + margin <= free_bytes)
+    if (most + margin <= room.bytes)
         return true;
     if (!measure_for_pool(job, contents, device, &demand->room_bytes, &is_exact))
         return false;
@@ -193,23 +193,26 @@ static bool check_pool(struct job *job, const struct contents *contents, const s
     const uint64_t mapped = thin_volume_mapped_bytes(thin);
     const char *doubt = NULL;
 
-    if (is_exact && needed > free_bytes + mapped)
+    /* What --delta finds in an external origin takes no room. */
+    if (thin->has_external_origin && task_has(&job->task, NSCLONE_DELTA))
+        is_exact = false;
+    if (is_exact && needed > room.bytes + mapped)
         return fail(
             &job->error, NSCLONE_REFUSED,
-            "the thin pool of %s cannot hold the data: that takes %s and a margin of %s, but %s is free and "
-            "the volume holds %s; extend the pool (lvextend), or free some of it",
-            device->name, text_size(demand->room_bytes).s, text_size(margin).s, text_size(free_bytes).s,
+            "the thin pool of %s cannot hold the data: that takes %s and a margin of %s, but the pool can "
+            "spare %s and the volume holds %s; extend the pool (lvextend), or free some of it",
+            device->name, text_size(demand->room_bytes).s, text_size(margin).s, text_size(room.bytes).s,
             text_size(mapped).s);
     if (!is_exact)
         doubt = "how much data there is shows only as it arrives";
-    else if (needed > free_bytes)
+    else if (needed > room.bytes)
         doubt = "the data fits only if no snapshot shares what the volume holds now";
     else if (thin->has_external_origin)
         doubt = "zeroing what its external origin holds takes room too";
     if (doubt != NULL)
         task_note(&job->task, NSCLONE_NOTE_WARNING,
-                  "the thin pool of %s has %s free, and %s; writing would stop before the pool is full",
-                  device->name, text_size(free_bytes).s, doubt);
+                  "the thin pool of %s can spare %s, and %s; writing would stop before the pool is full",
+                  device->name, text_size(room.bytes).s, doubt);
     demand->crowded = doubt != NULL && job->task.options.holes != NSCLONE_HOLES_KEEP;
     return true;
 }
@@ -220,5 +223,10 @@ bool check_capacity(struct job *job, const struct contents *contents, struct dev
     *demand = (struct demand){.room_bytes = contents->disk.size_bytes};
     if (device->thin.pool != 0)
         return check_pool(job, contents, device, demand);
+    if (device->lies_in_pool)
+        task_note(
+            &job->task, NSCLONE_NOTE_WARNING,
+            "%s lies in a thin pool whose free space cannot be watched from here; make sure that it has room",
+            device->name);
     return check_namespace(job, contents, device, demand);
 }

@@ -49,6 +49,12 @@ static bool check_existing(struct job *job, struct target *target)
     if (device->disk.kind == DISK_FILE && lies_in_dev(target->name))
         return fail(&job->error, NSCLONE_REFUSED, "%s is not a device but a stray file under /dev; remove it",
                     target->name);
+
+    /* Zeros that one pass has confirmed would be at the mercy of the next. */
+    if (target->contents.layered && device->holes_may_change) {
+        device->is_thin = false;
+        device->limits.discards_are_stable = false;
+    }
     if (!check_device(job, target) || !check_capacity(job, &target->contents, device, &target->demand))
         return false;
     if (device->disk.kind == DISK_FILE)
@@ -165,7 +171,7 @@ bool target_prepare(struct job *job, struct target *target)
     if (target->prepared)
         return true;
     target->prepared = true;
-    if (task_has(&job->task, NSCLONE_VERIFY) && job->task.options.holes != NSCLONE_HOLES_ZERO) {
+    if (job->task.options.holes != NSCLONE_HOLES_ZERO) {
         target->written = allocate(1, sizeof *target->written, &job->error);
         if (target->written == NULL)
             return false;
@@ -316,15 +322,36 @@ static bool read_back(struct job *job, struct target *target)
     return same;
 }
 
+static bool needs_reading_back(struct job *job, const struct target *target)
+{
+    const struct device *device = target->device;
+    const char *doubt = device_doubt_about_writes(device);
+
+    if (task_has(&job->task, NSCLONE_VERIFY))
+        return true;
+    if (task_has(&job->task, NSCLONE_DELTA) && (device->holes_may_change || device->thin.exposes_old_data))
+        doubt = "is thin, and may show old data beside what was changed";
+    if (doubt != NULL)
+        task_note(&job->task, NSCLONE_NOTE_INFO, "%s %s; reading it back", target->name, doubt);
+    return doubt != NULL;
+}
+
+static bool check_size_kept(struct job *job, const struct target *target)
+{
+    return target->device->disk.kind == DISK_FILE || device_has_kept_its_size(target->device) ||
+           fail(&job->error, NSCLONE_FAILED, "%s changed its size while it was written", target->name);
+}
+
 bool target_finish(struct job *job, struct target *target, const uint8_t *digest)
 {
-    if (!target_flush(job, target) || !tally_end(&target->tally, &job->task, target->digest, &job->error))
+    if (!target_flush(job, target) || !check_size_kept(job, target) ||
+        !tally_end(&target->tally, &job->task, target->digest, &job->error))
         return false;
     report_number(job->report, "written_bytes", target->written_bytes);
     if (digest != NULL && memcmp(digest, target->digest, DIGEST_BYTES) != 0)
         return fail(&job->error, NSCLONE_DAMAGED,
                     "what was written to %s does not come to the source's digest", target->name);
-    if ((task_has(&job->task, NSCLONE_VERIFY) && !read_back(job, target)) ||
+    if ((needs_reading_back(job, target) && !read_back(job, target)) ||
         (target->file.name != NULL && !newfile_publish(&target->file, false, &job->error)))
         return false;
 

@@ -22,7 +22,7 @@ struct target {
 
     struct tally tally;
     uint8_t digest[DIGEST_BYTES]; /* once it is finished */
-    struct spool *written;        /* what --verify reads, where holes are not zeroed */
+    struct spool *written;        /* what is read back, where holes are not zeroed */
     uint64_t data_bytes;
     uint64_t written_bytes;
 
@@ -41,8 +41,8 @@ bool target_prepare(struct job *job, struct target *target) MUST_CHECK;
 bool target_write(struct job *job, struct target *target, struct pipeline *pipeline) MUST_CHECK;
 bool target_flush(struct job *job, struct target *target) MUST_CHECK;
 
-/* Flushes, expects the `digest` if there is one, reads the target back if --verify asks for it, and gives a
- * new file its name. */
+/* Flushes, expects the `digest` if there is one, reads the target back if --verify or a doubt calls for it,
+ * and gives a new file its name. */
 bool target_finish(struct job *job, struct target *target, const uint8_t *digest) MUST_CHECK;
 
 /* After a failure, adds to the error what became of the target. */

@@ -2,13 +2,14 @@
 #include "nvme/link.h"
 
 #include "base/ring.h"
+#include "base/units.h"
 #include "nvme/command.h"
 
 #include <errno.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 /* The kernel's nvme_uring_cmd differs from nvme_passthru_cmd only in its last field, which must be 0. */
@@ -74,6 +75,7 @@ static void kernel_close(struct link *link)
 {
     struct kernel_link *kernel = (struct kernel_link *)link;
 
+    paths_close(link->paths);
     ring_close(&kernel->ring);
     if (kernel->generic_fd >= 0)
         close(kernel->generic_fd);
@@ -89,12 +91,30 @@ struct link *link_open(struct task *task, const char *name, int fd, const char *
     if (kernel == NULL)
         return NULL;
     kernel->link.ops = &ops;
-    kernel->link.task = task;
-    kernel->link.name = name;
-    snprintf(kernel->link.sysfs, sizeof kernel->link.sysfs, "%s", sysfs);
     kernel->admin_fd = fd;
     kernel->generic_fd = -1;
-    return &kernel->link;
+    kernel->link.paths = paths_watch(task, name, sysfs, error);
+    if (kernel->link.paths != NULL)
+        return &kernel->link;
+    free(kernel);
+    return NULL;
+}
+
+static bool is_mapped_when_cut_to_32_bits(uint64_t address)
+{
+    const uintptr_t page = align_down((uint32_t)address, (uint64_t)getpagesize());
+
+    // NOLINTNEXTLINE(performance-no-int-to-ptr)
+    return address > UINT32_MAX && msync((void *)page, 1, MS_ASYNC) == 0;
+}
+
+/* When the controller's queue is full, the kernel hands the command to a worker thread. With x32 support, as
+ * in Debian's kernels, some of those threads pass for 32-bit callers, and the driver cuts the command's
+ * addresses to 32 bits. That ends in EFAULT, unless the process has other memory there. */
+bool link_can_submit(const struct link *link, const struct nvme_passthru_cmd *command)
+{
+    return link->ops->submit != kernel_submit || !(is_mapped_when_cut_to_32_bits(command->addr) ||
+                                                   is_mapped_when_cut_to_32_bits(command->metadata));
 }
 
 /* Only a real command shows whether passthrough is allowed, and Flush changes no data. Any NVMe status will

@@ -2,11 +2,10 @@
  * a negative errno. */
 #pragma once
 
-#include "base/task.h"
 #include "base/text.h"
+#include "nvme/paths.h"
 
 #include <libnvme.h>
-#include <limits.h>
 
 struct link;
 
@@ -25,21 +24,19 @@ struct link_ops {
 
 struct link {
     const struct link_ops *ops;
-
-    /* For waiting while the kernel reconnects. A link without a task never waits. */
-    struct task *task;
-    const char *name;        /* as the user gave it */
-    char sysfs[PATH_MAX];    /* the directory of the namespace's block node, or of the controller */
-    atomic_bool outage_told; /* the user knows of the present outage */
+    struct paths *paths; /* NULL unless the link goes through the Linux driver */
 };
 
-/* A link through the Linux driver that can send admin commands on `fd`. That, the task and the name must
- * outlive it. */
+/* A link through the Linux driver that can send admin commands on `fd`, which must outlive it. The other
+ * arguments are for paths_watch. */
 struct link *link_open(struct task *task, const char *name, int fd, const char *sysfs,
                        struct error *error) MUST_CHECK;
 /* Lets such a link send I/O too, through the generic node `generic_fd`, which it takes over. Returns 0, or
  * the errno with which the kernel denies passthrough. */
 int link_enable_io(struct link *link, int generic_fd, uint32_t nsid) MUST_CHECK;
+
+/* Whether `submit` is safe for this command. If not, or if it ends in EFAULT, it has to go by `execute`. */
+bool link_can_submit(const struct link *link, const struct nvme_passthru_cmd *command);
 
 /* As often as Linux retries a command by default. */
 enum {
@@ -53,12 +50,6 @@ int32_t link_query(struct link *link, struct nvme_passthru_cmd *command, uint32_
 int32_t link_execute(struct link *link, struct nvme_passthru_cmd command) MUST_CHECK;
 /* Sends an admin command once, as soon as there is a path for it. */
 int32_t link_query_once(struct link *link, struct nvme_passthru_cmd *command) MUST_CHECK;
-
-/* Whether no path can take commands, while the kernel is working to get one back. Tells the user, once for
- * each outage. Accepts NULL. */
-bool link_is_recovering(struct link *link);
-/* Waits while that is so, which is as long as the kernel holds its own I/O. Fails if the job is stopped. */
-bool link_await_recovery(struct link *link, struct error *error) MUST_CHECK;
 
 /* A result in words. */
 struct text result_text(int32_t result);

@@ -308,3 +308,29 @@ test_a_damaged_start_leaves_a_file_as_it_was() {
     cmp target before
     exits 4 nsclone restore -f --dry-run --verify image target
 }
+
+test_a_target_that_shrinks_is_an_error() {
+    head -c 2M /dev/urandom >disk
+    truncate -s 8M disk target
+    nsclone snapshot disk image
+    attach target
+    in_background "$NSCLONE" restore --holes keep --rate 1M image "$loop" 2>log
+    await cmp -s -n 4K disk target
+    truncate -s 4M target
+    losetup --set-capacity "$loop"
+    exits 1 wait "$pid"
+    grep -q "changed its size" log
+}
+
+# Some kernels' loop driver reports success for a write that found room only for its start.
+test_a_loop_device_on_a_full_disk_is_never_a_success() {
+    local status=0
+
+    head -c 1M /dev/urandom >disk
+    nsclone snapshot disk image
+    mount_at small -t tmpfs -o size=1020K tmpfs
+    truncate -s 1M small/target
+    attach small/target
+    nsclone restore --io sync image "$loop" || status=$?
+    [[ $status == [14] ]]
+}

@@ -1,2 +1,2 @@
-add_library(old_kernel MODULE old_kernel.c)
-set_target_properties(old_kernel PROPERTIES PREFIX "" C_VISIBILITY_PRESET default)
+add_library(kernel_faults MODULE kernel_faults.c)
+set_target_properties(kernel_faults PROPERTIES PREFIX "" C_VISIBILITY_PRESET default)

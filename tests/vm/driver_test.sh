@@ -108,14 +108,22 @@ test_a_locked_drive_is_not_taken_for_a_failing_one() {
     absent image
 }
 
-test_a_kernel_that_refuses_part_of_a_registered_buffer_is_worked_around() {
-    start source plain,size=4M
-    start target plain,size=4M
+# Without registered buffers, but for the fault that needs them.
+test_passthrough_is_exact_on_kernels_that_spoil_commands() {
+    local fault limits
+
+    start source plain,size=4M,mdts=64K
+    start target plain,size=4M,mdts=64K
     emu source fill 9
-    emu target fill-old
-    LD_PRELOAD=${NVME_EMU%/*}/../vm/old_kernel.so exits 0 nsclone migrate -f --io passthrough "$(emu_device source)" "$(emu_device target)"
-    says "spoilt a command"
-    expect_same_models
+    for fault in refuse skip truncate misdirect; do
+        limits=(prlimit --memlock=262144 setpriv --bounding-set -ipc_lock)
+        [[ $fault != refuse ]] || limits=()
+        emu target fill-old
+        exits 0 "${limits[@]}" env KERNEL_FAULT=$fault LD_PRELOAD="${NVME_EMU%/*}/../vm/kernel_faults.so" \
+            "$NSCLONE" migrate -f --io passthrough "$(emu_device source)" "$(emu_device target)"
+        [[ $fault == misdirect ]] || says "spoilt a command"
+        expect_same_models
+    done
 }
 
 test_block_and_sync_io_give_the_same_copy() {

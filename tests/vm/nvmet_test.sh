@@ -68,7 +68,7 @@ nvmet_start() {
     done
     defer nvme disconnect -n "$nvmet_nqn"
     for port in 1 2; do
-        printf %s "transport=tcp,traddr=127.0.0.1,trsvcid=442$port,nqn=$nvmet_nqn,keep_alive_tmo=600,reconnect_delay=1" \
+        printf %s "transport=tcp,traddr=127.0.0.1,trsvcid=442$port,nqn=$nvmet_nqn,keep_alive_tmo=600,reconnect_delay=1,ctrl_loss_tmo=90" \
             >/dev/nvme-fabrics
     done
     await nvmet_has_paths "$1"
@@ -151,6 +151,31 @@ test_copies_outlast_the_loss_of_either_path_and_of_both_for_30_seconds() {
     for log in {block,passthrough}.{snapshot,restore}.log; do
         equal "$log: $(grep -c "waiting for the connection" "$log")" "$log: 1"
     done
+}
+
+# As when the target loses power, and with it the writes that it had acknowledged from its cache.
+test_writes_that_an_outage_has_lost_are_noticed() {
+    local io nsid=0
+
+    nvmet_start 2
+    nvmet_image
+    copies=()
+    for io in block passthrough; do
+        nsid=$((nsid + 1))
+        in_background "$NSCLONE" restore -f --rate 1M --io $io image "$(nvmet_nodes $nsid)" 2>$io.log
+        copies+=("$pid")
+    done
+    await cmp -s -i 16K -n 4K disk backing1
+    await cmp -s -i 16K -n 4K disk backing2
+    nvmet_path down 1 2
+    echo lost | tee >(put backing1 16384) | put backing2 16384
+    sleep 1
+    nvmet_path up 1 2
+    for pid in "${copies[@]}"; do
+        exits 4 wait "$pid"
+    done
+    grep -q "lost cached writes" block.log
+    grep -q "lost cached writes" passthrough.log
 }
 
 reload_nvme_driver() {

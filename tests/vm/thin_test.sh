@@ -37,6 +37,11 @@ used_chunks() {
     echo "${fields[5]%/*}"
 }
 
+# Asking commits the pool, and only then can it reuse what was discarded.
+has_used_chunks() {
+    [[ $(used_chunks) == "$1" ]]
+}
+
 # scribble DEVICE MIB [FROM-MIB]
 scribble() {
     dd if=/dev/urandom of="$1" bs=1M count="$2" seek="${3:-0}" iflag=fullblock oflag=direct status=none
@@ -130,6 +135,7 @@ test_writing_stops_before_a_pool_is_full_where_that_cannot_be_foreseen() {
 
     # Discarding frees nothing of what a snapshot shares.
     blkdiscard -f /dev/mapper/target
+    await has_used_chunks 16
     scribble /dev/mapper/target 12
     cp /dev/mapper/target before
     dmsetup suspend target
@@ -149,7 +155,8 @@ test_a_pool_that_does_not_zero_new_chunks_shows_no_old_data() {
     thin_pool 24 1024 skip_block_zeroing no_discard_passdown
     thin_volume target 1 32
     ragged_image
-    nsclone restore image /dev/mapper/target
+    exits 0 nsclone restore --json image /dev/mapper/target
+    json '.written_bytes < 8 * 1048576'
     cmp disk /dev/mapper/target
     equal "$(used_chunks)" 4
 
@@ -188,6 +195,21 @@ test_zeros_are_written_only_over_what_a_discard_leaves() {
     nsclone restore image /dev/mapper/clone
     cmp disk /dev/mapper/clone
     equal "$(used_chunks)" $((16 + 9 + 9 + 2))
+}
+
+# Each leg may answer a read, so zeros from one of them prove nothing.
+test_a_mirror_of_thin_volumes_is_zeroed_on_both_legs() {
+    thin_pool 80 1024 skip_block_zeroing
+    thin_volume left 1 32
+    thin_volume right 2 32
+    load_module raid1
+    mdadm -q --build /dev/md9 --level=1 --raid-devices=2 --assume-clean /dev/mapper/left /dev/mapper/right
+    defer mdadm -q --stop /dev/md9
+    ragged_image
+    exits 0 nsclone restore image /dev/md9
+    says "thin pool whose free space cannot be watched"
+    cmp disk /dev/mapper/left
+    cmp disk /dev/mapper/right
 }
 
 # scsi_disk MODEL   leaves its node in REPLY
@@ -236,6 +258,20 @@ test_thin_scsi_disks_stay_thin() {
     nsclone restore image /dev/mapper/path
     cmp -n 32M disk "$WORK/scsi"
     (($(allocated_kib "$WORK/scsi") < 2048))
+}
+
+test_a_scsi_disk_that_refuses_unmap_is_zeroed_another_way() {
+    ragged_image
+    load_module sd_mod
+    load_module scsi_debug dev_size_mb=32 lbprz=1 lbpu=1 unmap_max_desc=0 delay=0
+    defer await rmmod scsi_debug
+    await scsi_disk scsi_debug
+    scribble "$REPLY" 6 10
+    echo unmap | tee /sys/block/"${REPLY#/dev/}"/device/scsi_disk/*/provisioning_mode
+    exits 1 blkdiscard -f -l 1M "$REPLY"
+    echo unmap | tee /sys/block/"${REPLY#/dev/}"/device/scsi_disk/*/provisioning_mode
+    nsclone restore image "$REPLY"
+    cmp disk "$REPLY"
 }
 
 # A disk that is neither thin nor promises zeros may read back zeros now, and the old data later.
