@@ -1,11 +1,32 @@
 #include "base/spool.h"
 
 #include "base/scratch.h"
+
 #include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 static bool overflow_failed(struct error *error)
 {
     return fail(error, NSCLONE_FAILED, "cannot keep the list of extents in a temporary file: %m; set TMPDIR");
+}
+
+/* A restore must work where nothing but its target is writable, as in an initramfs. */
+static FILE *open_overflow(void)
+{
+    FILE *file = scratch_open();
+
+    if (file != NULL)
+        return file;
+
+    const int fd = memfd_create("nsclone-extents", MFD_CLOEXEC);
+
+    if (fd < 0)
+        return NULL;
+    file = fdopen(fd, "w+");
+    if (file == NULL)
+        close(fd);
+    return file;
 }
 
 bool spool_add(struct spool *spool, struct span span, struct error *error)
@@ -18,7 +39,7 @@ bool spool_add(struct spool *spool, struct span span, struct error *error)
     }
     if (spool->count == COUNT_OF(spool->newest)) {
         if (spool->overflow == NULL)
-            spool->overflow = scratch_open();
+            spool->overflow = open_overflow();
         if (spool->overflow == NULL || fwrite(spool->newest, sizeof spool->newest, 1, spool->overflow) != 1 ||
             fflush(spool->overflow) != 0)
             return overflow_failed(error);

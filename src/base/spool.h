@@ -12,7 +12,8 @@ struct span {
     uint64_t kind; /* enum extent_kind */
 };
 
-/* Starts zeroed. The oldest spans overflow into an unnamed file in $TMPDIR. */
+/* Starts zeroed. The oldest spans overflow into an unnamed file in $TMPDIR, or in memory if none can be made
+ * there. */
 struct spool {
     struct span newest[4096];
     size_t count;

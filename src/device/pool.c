@@ -94,6 +94,7 @@ bool pool_ask_room(const struct thin_volume *thin, struct pool_room *room)
     const uint64_t reserve_blocks = min_u64(metadata.total / 8, RESERVE_METADATA_BLOCKS_MAX);
 
     room->metadata_blocks = metadata.unused - min_u64(reserve_blocks, metadata.unused);
+    room->shortfall_bytes = reserve_bytes - min_u64(unused_bytes, reserve_bytes);
     room->bytes = min_u64(unused_bytes - min_u64(reserve_bytes, unused_bytes),
                           room->metadata_blocks * MAPPINGS_A_METADATA_BLOCK * thin->chunk_bytes);
     return true;

@@ -31,6 +31,7 @@ uint64_t thin_volume_mapped_bytes(const struct thin_volume *thin);
 struct pool_room {
     uint64_t bytes; /* by its data and by its metadata */
     uint64_t metadata_blocks;
+    uint64_t shortfall_bytes; /* how much of the reserve is already in use */
 };
 
 /* False if the pool takes no writes, or does not answer. */

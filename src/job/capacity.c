@@ -189,7 +189,7 @@ static bool check_pool(struct job *job, const struct contents *contents, const s
     if (!measure_for_pool(job, contents, device, &demand->room_bytes, &is_exact))
         return false;
 
-    const uint64_t needed = demand->room_bytes + margin;
+    const uint64_t needed = demand->room_bytes + margin + room.shortfall_bytes;
     const uint64_t mapped = thin_volume_mapped_bytes(thin);
     const char *doubt = NULL;
 
@@ -201,8 +201,8 @@ static bool check_pool(struct job *job, const struct contents *contents, const s
             &job->error, NSCLONE_REFUSED,
             "the thin pool of %s cannot hold the data: that takes %s and a margin of %s, but the pool can "
             "spare %s and the volume holds %s; extend the pool (lvextend), or free some of it",
-            device->name, text_size(demand->room_bytes).s, text_size(margin).s, text_size(room.bytes).s,
-            text_size(mapped).s);
+            device->name, text_size(demand->room_bytes).s, text_size(needed - demand->room_bytes).s,
+            text_size(room.bytes).s, text_size(mapped).s);
     if (!is_exact)
         doubt = "how much data there is shows only as it arrives";
     else if (needed > room.bytes)

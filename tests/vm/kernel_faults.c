@@ -29,11 +29,12 @@ static bool fault_is(const char *name)
 __attribute__((constructor)) static void map_low_memory(void)
 {
     const uintptr_t start = 1 << 16;
+    const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED_NOREPLACE;
 
+    if (!fault_is("misdirect"))
+        return;
     // NOLINTNEXTLINE(performance-no-int-to-ptr)
-    if (fault_is("misdirect") &&
-        mmap((void *)start, (1UL << 32) - start, PROT_READ | PROT_WRITE,
-             MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | MAP_FIXED_NOREPLACE, -1, 0) == MAP_FAILED)
+    if (mmap((void *)start, (1UL << 32) - start, PROT_READ | PROT_WRITE, flags, -1, 0) == MAP_FAILED)
         abort();
 }
 

@@ -122,6 +122,16 @@ test_a_pool_that_cannot_hold_the_data_is_refused_before_the_first_write() {
     equal "$(used_chunks)" $(((17 + 4) * 16))
 }
 
+# What the volume gives back has to refill the pool's reserve first.
+test_a_pool_that_is_already_inside_its_reserve_is_refused() {
+    thin_pool 8 64
+    thin_volume target 1 8
+    scribble /dev/mapper/target 8
+    old_data dense $((8192 - 1152))K
+    exits 3 nsclone migrate -f dense /dev/mapper/target
+    says "cannot hold the data"
+}
+
 test_writing_stops_before_a_pool_is_full_where_that_cannot_be_foreseen() {
     thin_pool 24 64
     thin_volume target 1 64
