@@ -115,6 +115,20 @@ static void apply_kernel_limits(const char *directory, struct limits *limits)
     limits->boundary = sysfs_number(directory, "queue/chunk_sectors") * SECTOR_BYTES;
 }
 
+/* A fabrics target that promises nothing, such as Linux's, hands deallocations to whatever it exports, and
+ * reports that storage's granularity. A file has none. A small one suggests a plain disk, which may read as
+ * zeros now and as the old data later, so Write Zeroes is safer there. A large one suggests a thin pool,
+ * which Write Zeroes would fill, and which may not zero its new chunks. */
+static void guess_backing_storage(struct device *device)
+{
+    const uint64_t granularity = device->disk.hints[HINT_DISCARD_GRANULARITY];
+
+    if (granularity >= SMALLEST_CHUNK_BYTES)
+        device->holes_may_change = true;
+    else if (granularity != 0 && device->drive.limits.zero != 0)
+        device->drive.limits.discards_are_stable = false;
+}
+
 bool namespace_describe(struct task *task, struct device *device, struct error *error)
 {
     const struct disk node = device->disk;
@@ -144,12 +158,8 @@ bool namespace_describe(struct task *task, struct device *device, struct error *
         device->obstacle = "Linux cannot transfer its separate metadata, as over most fabrics";
 
     apply_kernel_limits(directory, &device->drive.limits);
-
-    /* A fabrics target that promises nothing may hand a deallocation to any disk, and what that then reads as
-     * need not last. Its Write Zeroes does. */
-    if (device->disk.hole_reads == HOLES_UNREPORTED && device->drive.limits.zero != 0 &&
-        !namespace_is_on_pcie(directory))
-        device->drive.limits.discards_are_stable = false;
+    if (device->disk.hole_reads == HOLES_UNREPORTED && !namespace_is_on_pcie(directory))
+        guess_backing_storage(device);
     device->limits.discards_are_stable = device->drive.limits.discards_are_stable;
 
     /* The kernel would split a larger request wherever it likes, not where the hints want. */

@@ -7,6 +7,8 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
+#define SMALLEST_CHUNK_BYTES (64 * KIB) /* that a pool can have */
+
 /* A device's place in a pool. All zeros if it has none that is known. */
 struct thin_volume {
     dev_t volume; /* the device itself, or one that it lies on */

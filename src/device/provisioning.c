@@ -12,8 +12,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define SMALLEST_CHUNK_BYTES (64 * KIB)
-
 enum {
     DEPTH_MAX = 16,
 

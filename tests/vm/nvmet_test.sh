@@ -39,9 +39,10 @@ nvmet_has_paths() {
     done
 }
 
-# nvmet_start COUNT   exports so many namespaces of 8 MiB of noise, which are stored in backing1, backing2, ...
+# nvmet_start COUNT [STORAGE]...   exports so many namespaces: first the given devices or files, then loop devices
+# with 8 MiB of noise, whose files are named backingNSID
 nvmet_start() {
-    local subsystem=$nvmet/subsystems/$nvmet_nqn nsid port
+    local subsystem=$nvmet/subsystems/$nvmet_nqn storage=("${@:2}") nsid port
 
     load_module nvmet_tcp
     [[ -d $nvmet ]] || mount -t configfs none /sys/kernel/config
@@ -49,11 +50,15 @@ nvmet_start() {
     defer rmdir "$subsystem"
     echo 1 >"$subsystem/attr_allow_any_host"
     for ((nsid = 1; nsid <= $1; nsid++)); do
-        head -c 8M /dev/urandom >backing$nsid
-        attach backing$nsid
+        if ((nsid > ${#storage[@]})); then
+            head -c 8M /dev/urandom >backing$nsid
+            attach backing$nsid
+            storage+=("$loop")
+        fi
         mkdir "$subsystem/namespaces/$nsid"
         defer rmdir "$subsystem/namespaces/$nsid"
-        printf %s "$loop" >"$subsystem/namespaces/$nsid/device_path"
+        printf %s "${storage[nsid - 1]}" >"$subsystem/namespaces/$nsid/device_path"
+        [[ -b ${storage[nsid - 1]} ]] || echo 1 >"$subsystem/namespaces/$nsid/buffered_io"
         echo 1 >"$subsystem/namespaces/$nsid/enable"
     done
     for port in 1 2; do

@@ -222,6 +222,24 @@ test_a_mirror_of_thin_volumes_is_zeroed_on_both_legs() {
     cmp disk /dev/mapper/right
 }
 
+test_a_thin_volume_and_a_file_stay_thin_behind_nvmet() {
+    thin_pool 24 1024 skip_block_zeroing no_discard_passdown
+    thin_volume target 1 32
+    scribble /dev/mapper/target 3 12
+    truncate -s 32M file
+    old_data piece 3M
+    put file $((12 << 20)) <piece
+    nvmet_start 2 /dev/mapper/target "$PWD/file"
+    ragged_image
+
+    nsclone restore image "$(nvmet_nodes 1)"
+    cmp disk /dev/mapper/target
+    equal "$(used_chunks)" 4
+    nsclone restore image "$(nvmet_nodes 2)"
+    cmp disk file
+    (($(allocated_kib file) < 2048))
+}
+
 # scsi_disk MODEL   leaves its node in REPLY
 scsi_disk() {
     local path model
