@@ -14,6 +14,7 @@
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/statvfs.h>
+#include <sys/utsname.h>
 #include <unistd.h>
 
 #define NEARLY_FULL_BYTES (64 * MIB)
@@ -207,10 +208,24 @@ static bool is_loop_on_full_disk(const struct device *device)
     return statvfs(path, &room) == 0 && (uint64_t)room.f_bavail * room.f_frsize < NEARLY_FULL_BYTES;
 }
 
+/* Before Linux 6.12, the ring reports success for a command whose separate metadata could not be mapped for
+ * DMA. */
+static bool may_skip_writes(const struct device *device)
+{
+    struct utsname system;
+
+    if (device->io != NSCLONE_IO_PASSTHROUGH || device->disk.metadata_size == 0 ||
+        device->disk.metadata_extended)
+        return false;
+    return uname(&system) != 0 || strverscmp(system.release, "6.12") < 0;
+}
+
 const char *device_doubt_about_writes(const struct device *device)
 {
     if (paths_have_changed(device_paths(device)))
         return "was reset or lost a path, and may have lost cached writes with it";
+    if (may_skip_writes(device))
+        return "has separate metadata, with which this kernel may skip a write and report success";
     if (is_loop_on_full_disk(device))
         return "is a loop device whose file's disk is nearly full, and may have cut a write short";
     return NULL;

@@ -6,7 +6,6 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/utsname.h>
 
 #define TRANSFER_BYTES_MAX MIB        /* more gains nothing and leaves the queue shallow */
 #define METADATA_BYTES_MAX PAGE_BYTES /* the kernel needs it in one piece, and would bounce more */
@@ -19,13 +18,12 @@ enum {
  * controller's queue is shut down, or separate metadata cannot be mapped for DMA. An ioctl reports those. So:
  *
  * - a read's buffer gets this mark, and a read that leaves it there is repeated by ioctl;
- * - on such a kernel, writes with separate metadata go by ioctl;
- * - a flush goes by ioctl, and a target whose paths have changed is read back. */
+ * - a flush goes by ioctl;
+ * - a target is read back where device_doubt_about_writes finds that either may have happened. */
 static const char unread_mark[16] = "nsclone: unread";
 
 struct passthrough {
     bool uses_ring;
-    bool writes_by_ioctl;
     struct request *answered; /* those that did not go through the ring */
 };
 
@@ -93,13 +91,6 @@ static uint8_t *data_buffer(const struct device *device, const struct request *r
     return device->disk.metadata_extended ? request->wire : request->payload.data;
 }
 
-static bool goes_through_ring(const struct passthrough *passthrough, enum operation operation)
-{
-    if (operation == OP_FLUSH || (operation == OP_WRITE && passthrough->writes_by_ioctl))
-        return false;
-    return passthrough->uses_ring;
-}
-
 static void passthrough_submit(struct device *device, struct request *request)
 {
     struct passthrough *passthrough = device->passthrough;
@@ -108,7 +99,8 @@ static void passthrough_submit(struct device *device, struct request *request)
     if (prepare_wire(device, request)) {
         struct nvme_passthru_cmd command = command_for(device, request);
 
-        if (goes_through_ring(passthrough, request->operation) && link_can_submit(device->link, &command)) {
+        if (passthrough->uses_ring && request->operation != OP_FLUSH &&
+            link_can_submit(device->link, &command)) {
             if (request->operation == OP_READ)
                 memcpy(data_buffer(device, request), unread_mark, sizeof unread_mark);
             device->link->ops->submit(device->link, &command, request);
@@ -235,21 +227,12 @@ static void limit_for_metadata(const struct disk *disk, struct limits *limits)
 const struct device_ops passthrough_ops = {passthrough_submit, passthrough_reap, passthrough_register,
                                            passthrough_close};
 
-static bool is_before_linux_6_12(void)
-{
-    struct utsname system;
-
-    return uname(&system) != 0 || strverscmp(system.release, "6.12") < 0;
-}
-
 bool passthrough_attach(struct device *device, bool uses_ring, struct error *error)
 {
     device->passthrough = allocate(1, sizeof *device->passthrough, error);
     if (device->passthrough == NULL)
         return false;
     device->passthrough->uses_ring = uses_ring;
-    device->passthrough->writes_by_ioctl =
-        device->disk.metadata_size != 0 && !device->disk.metadata_extended && is_before_linux_6_12();
     return true;
 }
 

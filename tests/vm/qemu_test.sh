@@ -70,6 +70,10 @@ copies_metadata() {
 
 test_separate_metadata_survives() {
     copies_metadata 3 512 8 0 0
+
+    # Linux 6.1 may skip such a write in silence.
+    exits 0 nsclone restore -f --json image "$(qemu_namespace 4)"
+    if [[ $(uname -r) == 6.1.* ]]; then json .verified; else json 'has("verified") | not'; fi
 }
 
 test_extended_metadata_survives_where_the_block_node_is_empty() {
