@@ -117,14 +117,18 @@ test_delta_sends_only_the_differences() {
 
 # A cut in either direction: in the greeting, the request, the header, the data and the trailer.
 test_a_cut_link_fails_and_delta_resumes() {
-    local total cut
+    local total cut linger
 
     head -c 20M /dev/urandom >disk
     exits 0 migrate_via '"$@"' --json disk host:whole
     total=$(jq .sent_bytes out)
     for cut in 5 60 600 5000 15000000 $((total - 400)); do
         old_data target 20M
-        exits 1 migrate_via "stdbuf -o0 head -c $cut | \"\$@\"" -f disk host:target
+
+        # A receiver drops what it has not written when it sees the cut, so a late cut waits for some writing.
+        linger=true
+        ((cut < 15000000)) || linger="timeout 20 sh -c 'until cmp -s -n 4M disk target; do sleep 0.05; done'"
+        exits 1 migrate_via "{ stdbuf -o0 head -c $cut; $linger; } | \"\$@\"" -f disk host:target
         ((cut < 5000)) || says --delta
         exits 0 migrate_via '"$@"' --json -f --delta disk host:target
         ((cut < 15000000)) || json '.sent_bytes < 18000000'
