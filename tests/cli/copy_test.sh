@@ -232,10 +232,7 @@ test_verify_finds_the_first_difference() {
 
 # As in an initramfs. The list of what was written outgrows the 4,096 extents that are always kept in memory.
 test_a_restore_needs_no_temporary_directory() {
-    python3 -c 'with open("disk", "wb") as disk:
-    for page in range(4300):
-        disk.seek(page * 8192)
-        disk.write(b"x" * 4096)'
+    scattered disk 4300 8192
     nsclone snapshot disk image
     TMPDIR=$PWD/missing restores_as image disk --holes keep --verify
 }

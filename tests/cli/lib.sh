@@ -25,6 +25,15 @@ old_data() {
     head -c "$2" /dev/zero | tr '\0' o >"$1"
 }
 
+# scattered FILE COUNT SPACING   so many pages of data with holes between them
+scattered() {
+    python3 -c 'import sys
+with open(sys.argv[1], "wb") as disk:
+    for page in range(int(sys.argv[2])):
+        disk.seek(page * int(sys.argv[3]))
+        disk.write(b"x" * 4096)' "$@"
+}
+
 make_ext4() {
     truncate -s 64M "$1"
     mkfs.ext4 -q -d /usr/include/linux "$1"

@@ -309,6 +309,18 @@ test_a_damaged_start_leaves_a_file_as_it_was() {
     exits 4 nsclone restore -f --dry-run --verify image target
 }
 
+test_a_source_that_grows_gives_no_image() {
+    head -c 4M /dev/urandom >backing
+    attach backing
+    truncate -s 8M backing
+    in_background "$NSCLONE" snapshot --rate 2M "$loop" image 2>log
+    await has_temporary image
+    losetup --set-capacity "$loop"
+    exits 1 wait "$pid"
+    grep -q "changed while it was read" log
+    absent image
+}
+
 test_a_target_that_shrinks_is_an_error() {
     head -c 2M /dev/urandom >disk
     truncate -s 8M disk target

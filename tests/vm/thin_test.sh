@@ -122,6 +122,22 @@ test_a_pool_that_cannot_hold_the_data_is_refused_before_the_first_write() {
     equal "$(used_chunks)" $(((17 + 4) * 16))
 }
 
+test_a_pool_that_is_short_of_metadata_is_refused() {
+    local metadata
+
+    load_module dm_thin_pool
+    truncate -s 128K metadata
+    attach metadata
+    metadata=$loop
+    truncate -s 1G data
+    attach data
+    map_device pool "0 2097152 thin-pool $metadata $loop 128 0"
+    thin_volume target 1 512
+    scattered disk 4000 65536
+    exits 3 nsclone migrate --dry-run disk /dev/mapper/target
+    says "cannot hold the data"
+}
+
 # What the volume gives back has to refill the pool's reserve first.
 test_a_pool_that_is_already_inside_its_reserve_is_refused() {
     thin_pool 8 64
@@ -205,6 +221,16 @@ test_zeros_are_written_only_over_what_a_discard_leaves() {
     nsclone restore image /dev/mapper/clone
     cmp disk /dev/mapper/clone
     equal "$(used_chunks)" $((16 + 9 + 9 + 2))
+}
+
+# More holes than are read back in one go, or listed in memory.
+test_every_one_of_thousands_of_holes_is_read_back() {
+    thin_pool 40 64 ignore_discard
+    thin_volume target 1 34
+    scribble /dev/mapper/target 34
+    scattered disk 4300 8192
+    nsclone migrate -f disk /dev/mapper/target
+    cmp -n "$(stat -c %s disk)" disk /dev/mapper/target
 }
 
 # Each leg may answer a read, so zeros from one of them prove nothing.
