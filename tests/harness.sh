@@ -46,8 +46,26 @@ json() {
     jq -es "length == 1 and (.[0] | $1)" "${2:-out}" >/dev/null || die "not true: $1, of: $(head -c 2000 "${2:-out}")"
 }
 
+# The shell drops the status of a $(...) in an argument, so a command that failed in one leaves a trace.
+expect_no_hidden_failure() {
+    [[ ! -s ${hidden_failures:-} ]] || die "a command in \$(...) failed: $(<"$hidden_failures")"
+}
+
 equal() {
+    expect_no_hidden_failure
+    [[ -n $1$2 ]] || die "nothing is compared with nothing"
     [[ $1 == "$2" ]] || die "'$1' is not '$2'"
+}
+
+empty() {
+    expect_no_hidden_failure
+    [[ -z $1 ]] || die "'$1' is not empty"
+}
+
+# The trap for a command that fails. A background job may end in any way.
+note_failure() {
+    echo "$1" >&2
+    [[ -n ${is_background:-} ]] || echo "$1" >>"$hidden_failures"
 }
 
 record_result() {
@@ -66,14 +84,15 @@ run_test() {
     (
         set -Eeuo pipefail
         deferred=
+        hidden_failures=$directory.failures
         trap 'cd /; eval "$deferred"' EXIT
-        trap 'echo "${BASH_SOURCE[0]##*/}:$LINENO: failed: $BASH_COMMAND" >&2' ERR
+        trap 'note_failure "${BASH_SOURCE[0]##*/}:$LINENO: failed: $BASH_COMMAND"' ERR
         cd "$directory"
         "$name"
     ) </dev/null >"$directory.log" 2>&1
     status=$?
     record_result "${name#test_}${RESULT_SUFFIX:-} ($((SECONDS - began)) s)" "$status" "$directory.log"
-    rm -rf --one-file-system "$directory" "$directory.log"
+    rm -rf --one-file-system "$directory" "$directory.log" "$directory.failures"
 }
 
 # run_tests FILE...   runs their test_ functions, in the order in which they are written

@@ -197,7 +197,7 @@ test_the_examples_for_cron_and_systemd() {
     export PATH=${NSCLONE%/*}:$PATH
     line=$(sed -n "s|.* root ||; s|/dev/nvme0n1|$loop|; s|/backup/db|folder|p" "$ROOT/examples/nsclone.cron")
     exits 0 env -i PATH="$PATH" sh -c "$line"
-    equal "$(cat out err)" ""
+    empty "$(cat out err)"
 
     cp "$ROOT"/examples/systemd/*.timer .
     sed "s|@NSCLONE_PROGRAM@|$NSCLONE|" "$ROOT"/examples/systemd/*.service.in >nsclone-backup@.service

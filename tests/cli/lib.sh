@@ -129,7 +129,7 @@ end_job() {
 
 # The test's own process, which is ended with it.
 in_background() {
-    "$@" &
+    is_background=1 "$@" &
     pid=$!
     defer end_job "$pid"
 }

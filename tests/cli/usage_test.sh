@@ -100,7 +100,7 @@ test_hostile_names_stay_text() {
     exits 0 nsclone info image
     grep -qF '\x0a\x1b[2J\xff' out
     exits 4 nsclone verify -- "$name"
-    equal "$(tr -d ' -~' <err)" ""
+    empty "$(tr -d ' -~' <err)"
 }
 
 test_the_quickstart_works() {
