@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.16)
-project(nsclone VERSION 1.1.0 LANGUAGES C
+project(nsclone VERSION 1.2.0 LANGUAGES C
     DESCRIPTION "Snapshot, restore, back up and migrate disks, copying only what is allocated")
 
 option(NSCLONE_BPF "Track writes with eBPF, if libbpf and clang are found" ON)

@@ -12,7 +12,7 @@ declare -A sets=(
     [tests]="libcmocka-dev clang-format clang-tidy shellcheck qemu-utils fdisk util-linux mount strace time
              man-db python3 gzip bsdutils partclone gddrescue age rclone faketime
              openssh-server openssh-client iproute2 xfsprogs fio psmisc procps systemd dmsetup lvm2 mdadm
-             nbdkit libnbd-bin fuse3 dosfstools dpkg-dev file git zsh libclang-rt-dev
+             btrfs-progs exfatprogs exfat-fuse cron bzip2 nbdkit libnbd-bin fuse3 dosfstools dpkg-dev file git zsh libclang-rt-dev
              gcc-aarch64-linux-gnu libc6-dev-arm64-cross"
     [bench]="qemu-utils partclone fio zstd e2fsprogs time python3 rsync restic borgbackup openssh-server"
 )

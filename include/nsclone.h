@@ -64,7 +64,9 @@ enum nsclone_flag {
     NSCLONE_LBA_FORMAT = 1 << 10, /* the field `lba_format` counts */
     NSCLONE_LIVE = 1 << 11,
     NSCLONE_DELTA = 1 << 12,
-    NSCLONE_SALVAGE = 1 << 13
+    NSCLONE_SALVAGE = 1 << 13,
+    NSCLONE_FINAL = 1 << 14,
+    NSCLONE_EXISTING = 1 << 15
 };
 
 enum nsclone_note {
@@ -86,7 +88,13 @@ struct nsclone_progress {
 };
 
 /* Start from NSCLONE_OPTIONS_INIT: zero is every field's default. Callbacks run on the calling thread. The
- * text that they get may quote a device or an image, so it can hold any bytes. */
+ * text that they get may quote a device or an image, so it can hold any bytes.
+ *
+ * A job takes the options that its verb takes in nsclone(1). Another one is NSCLONE_USAGE, unless it only
+ * permits or tunes: NSCLONE_FORCE, `threads`, `rate_bytes`, `io`, `level` and `identity_files` are then
+ * ignored.
+ *
+ * The struct grows only at its end. The fields that a caller's `size` does not cover get their defaults. */
 struct nsclone_options {
     size_t size;    /* of this struct, as the caller was compiled */
     uint64_t flags; /* enum nsclone_flag */
@@ -129,6 +137,10 @@ struct nsclone_options {
     uint32_t keep_weekly;
     uint32_t keep_monthly;
     const char *metrics;
+
+    /* Gets the warnings that data is at risk, which should reach a person even where others are hidden. If it
+     * is absent, they go to `note`. Since 1.2. */
+    void (*alert)(void *context, const char *text);
 };
 
 #define NSCLONE_OPTIONS_INIT                   \

@@ -331,19 +331,22 @@ static bool no_key_fits(const struct opening *opening, const char *name, struct 
 
     if (opening->cost > SCRYPT_COST_MAX)
         return fail(error, NSCLONE_REFUSED,
-                    "%s asks for an scrypt cost of 2^%u, above the limit of 2^%d; `age -d` may accept it",
+                    "%s asks for an scrypt cost of 2^%u, above the limit of 2^%d; `age -d` may accept it, "
+                    "unless its age header is damaged",
                     name, opening->cost, SCRYPT_COST_MAX);
     if (opening->has_scrypt)
         return fail(error, NSCLONE_REFUSED, "%s is encrypted with a passphrase%s", name,
-                    keys->passphrase_bytes > 0 ? ", and the one given is wrong"
+                    keys->passphrase_bytes > 0 ? ", and the one given is wrong, or its age header is damaged"
                                                : "; give it with --passphrase-file");
     if (!opening->has_x25519)
         return fail(error, NSCLONE_REFUSED,
-                    "%s is encrypted to a recipient of the unsupported type %.40s; pipe it through `age -d`",
+                    "%s is encrypted to a recipient of the unsupported type %.40s, or its age header is "
+                    "damaged; pipe it through `age -d`",
                     name, opening->other_type);
     return fail(error, NSCLONE_REFUSED, "%s is encrypted%s", name,
-                keys->identity_count > 0 ? ", and the identity given is the wrong key for it"
-                                         : "; give its key with --identity");
+                keys->identity_count > 0
+                    ? ", and the identity given is the wrong key for it, or its age header is damaged"
+                    : "; give its key with --identity");
 }
 
 static bool open_text(struct opening *opening, const char *name, char *text, const uint8_t *envelope,

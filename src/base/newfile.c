@@ -116,10 +116,22 @@ static bool sync_name(const struct newfile *file, struct error *error)
     return synced;
 }
 
+bool newfile_seal(struct newfile *file, struct error *error)
+{
+    const int fd = file->fd;
+
+    if (fd < 0)
+        return true;
+    if (fsync(fd) != 0)
+        return fail(error, NSCLONE_FAILED, "%s: sync failed: %m", file->name);
+    file->fd = -1;
+    return close(fd) == 0 || fail(error, NSCLONE_FAILED, "%s: closing it failed: %m", file->name);
+}
+
 bool newfile_publish(struct newfile *file, bool replace, struct error *error)
 {
-    if (fsync(file->fd) != 0)
-        return fail(error, NSCLONE_FAILED, "%s: sync failed: %m", file->name);
+    if (!newfile_seal(file, error))
+        return false;
     if ((replace ? rename : rename_without_replacing)(file->temporary, file->path) != 0)
         return fail(error, NSCLONE_FAILED, "cannot give %s its name: %m", file->name);
     file->published = true;
@@ -130,9 +142,12 @@ void newfile_close(struct newfile *file)
 {
     if (file->temporary[0] == '\0')
         return;
+
+    /* In this order, since a remote file system may store the file when it is closed. */
+    if (file->fd >= 0)
+        close(file->fd);
     if (!file->published)
         unlink(file->temporary);
-    close(file->fd);
     file->temporary[0] = '\0';
 }
 

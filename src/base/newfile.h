@@ -5,8 +5,11 @@
 
 #include <limits.h>
 
+/* What EFBIG means. */
+#define SIZE_LIMIT_CAUSE "the file system (FAT32 ends at 4 GiB) or ulimit -f limits the size of a file"
+
 struct newfile {
-    int fd;              /* read-write, mode 0600; valid while `temporary` is set */
+    int fd;              /* read-write, mode 0600; valid from newfile_create until newfile_seal */
     const char *name;    /* as the user gave it */
     char path[PATH_MAX]; /* with links resolved */
     char directory[PATH_MAX];
@@ -18,7 +21,9 @@ struct newfile {
  * zeroed, and `name` must outlive it. */
 bool newfile_plan(struct newfile *file, const char *name, struct error *error) MUST_CHECK;
 bool newfile_create(struct newfile *file, struct error *error) MUST_CHECK;
-/* Syncs, renames and syncs the directory. Without `replace`, fails if the name has been taken. */
+/* Syncs and closes it. Remote file systems may report an error, or show the contents, only then. */
+bool newfile_seal(struct newfile *file, struct error *error) MUST_CHECK;
+/* Seals it, renames it and syncs the directory. Without `replace`, fails if the name has been taken. */
 bool newfile_publish(struct newfile *file, bool replace, struct error *error) MUST_CHECK;
 /* Removes the file unless it was published. */
 void newfile_close(struct newfile *file);

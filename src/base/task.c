@@ -1,6 +1,5 @@
 #include "base/task.h"
 
-#include "base/bytes.h"
 #include "base/cpus.h"
 #include "base/units.h"
 
@@ -14,62 +13,21 @@
 enum {
     DEFAULT_LEVEL = 1,
     PACKED_LEVEL = 2, /* whoever asks for it cares about size */
-    KNOWN_FLAGS = 2 * NSCLONE_SALVAGE - 1,
     DEFAULT_MAX_PAUSE_MS = 200,
     DEFAULT_TIMEOUT_MS = 30000,
     DEFAULT_FULL_EVERY = 14,
 };
 
-#define UNKNOWN_OPTION "an option is unknown to this version of libnsclone"
-
 struct pending_note {
     struct pending_note *next;
     enum nsclone_note kind;
+    bool is_alert;
     char text[MESSAGE_MAX];
 };
 
-static bool copy_options(struct nsclone_options *ours, const struct nsclone_options *theirs,
-                         struct error *error)
+void task_begin(struct task *task, const struct nsclone_options *options)
 {
-    if (theirs->size < sizeof *ours)
-        return fail(error, NSCLONE_USAGE, "the options were not set up with NSCLONE_OPTIONS_INIT");
-    *ours = *theirs;
-    return is_zero((const uint8_t *)theirs + sizeof *ours, theirs->size - sizeof *ours)
-               ? check_options(ours, error)
-               : fail(error, NSCLONE_USAGE, UNKNOWN_OPTION);
-}
-
-bool check_options(const struct nsclone_options *ours, struct error *error)
-{
-    if ((ours->flags & ~(uint64_t)KNOWN_FLAGS) != 0 || ours->map > NSCLONE_MAP_FULL ||
-        ours->io > NSCLONE_IO_SYNC || ours->holes > NSCLONE_HOLES_KEEP)
-        return fail(error, NSCLONE_USAGE, UNKNOWN_OPTION);
-    if ((ours->flags & NSCLONE_CREATE) == 0 &&
-        ((ours->flags & NSCLONE_LBA_FORMAT) != 0 || ours->size_bytes != 0 || ours->capacity_bytes != 0))
-        return fail(error, NSCLONE_USAGE, "--size, --capacity and --lba-format need --create");
-    if ((ours->flags & NSCLONE_LIVE) == 0 && (ours->on_pause != NULL || ours->on_resume != NULL ||
-                                              ours->max_pause_ms != 0 || ours->freeze_limit_ms != 0))
-        return fail(error, NSCLONE_USAGE,
-                    "--on-pause, --on-resume, --max-pause and --freeze-limit need --live");
-    if ((ours->flags & NSCLONE_LIVE) != 0 && (ours->flags & NSCLONE_RESCUE) != 0)
-        return fail(error, NSCLONE_USAGE,
-                    "--rescue does not go with --live; take a failing drive out of use first");
-    if ((ours->flags & NSCLONE_DELTA) != 0 && (ours->flags & NSCLONE_CREATE) != 0)
-        return fail(error, NSCLONE_USAGE, "--delta does not go with --create; a new namespace holds nothing");
-    if (ours->size_bytes > DISK_BYTES_MAX || ours->capacity_bytes > tighter(ours->size_bytes, DISK_BYTES_MAX))
-        return fail(error, NSCLONE_USAGE, "--size must be below 1 EiB, and --capacity at most the size");
-    if (ours->level > NSCLONE_LEVEL_MAX)
-        return fail(error, NSCLONE_USAGE, "level %u is above %d", ours->level, NSCLONE_LEVEL_MAX);
-    if (ours->threads > NSCLONE_THREADS_MAX)
-        return fail(error, NSCLONE_USAGE, "%u threads are more than %d", ours->threads, NSCLONE_THREADS_MAX);
-    return true;
-}
-
-bool task_begin(struct task *task, const struct nsclone_options *options, struct error *error)
-{
-    *task = (struct task){.owner = pthread_self(), .lock = PTHREAD_MUTEX_INITIALIZER};
-    if (options != NULL && !copy_options(&task->options, options, error))
-        return false;
+    *task = (struct task){.options = *options, .owner = pthread_self(), .lock = PTHREAD_MUTEX_INITIALIZER};
     if (task->options.level == 0)
         task->options.level = task_has(task, NSCLONE_PACKED) ? PACKED_LEVEL : DEFAULT_LEVEL;
     if (task->options.max_pause_ms == 0)
@@ -80,7 +38,6 @@ bool task_begin(struct task *task, const struct nsclone_options *options, struct
         task->options.full_every = DEFAULT_FULL_EVERY;
     if (task->options.threads == 0)
         task->options.threads = (uint32_t)min_u64(usable_cpus(), NSCLONE_THREADS_MAX);
-    return true;
 }
 
 static bool is_owner(const struct task *task)
@@ -100,7 +57,9 @@ static void deliver_notes(struct task *task)
     while (note != NULL) {
         struct pending_note *next = note->next;
 
-        if (task->options.note != NULL)
+        if (note->is_alert && task->options.alert != NULL)
+            task->options.alert(task->options.context, note->text);
+        else if (task->options.note != NULL)
             task->options.note(task->options.context, note->kind, note->text);
         free(note);
         note = next;
@@ -185,17 +144,19 @@ bool task_poll(struct task *task, int fd, short events, struct error *error)
     return false;
 }
 
-void task_note(struct task *task, enum nsclone_note kind, const char *format, ...)
+static void add_note(struct task *task, enum nsclone_note kind, bool is_alert, const char *format,
+                     va_list arguments) __attribute__((format(printf, 4, 0)));
+static void add_note(struct task *task, enum nsclone_note kind, bool is_alert, const char *format,
+                     va_list arguments)
 {
-    struct pending_note *note = task->options.note != NULL ? calloc(1, sizeof *note) : NULL;
-    va_list arguments;
+    const bool is_heard = task->options.note != NULL || task->options.alert != NULL;
+    struct pending_note *note = is_heard ? calloc(1, sizeof *note) : NULL;
 
     if (note == NULL)
         return;
     note->kind = kind;
-    va_start(arguments, format);
+    note->is_alert = is_alert;
     vsnprintf(note->text, sizeof note->text, format, arguments);
-    va_end(arguments);
 
     pthread_mutex_lock(&task->lock);
     struct pending_note **last = &task->notes;
@@ -206,6 +167,24 @@ void task_note(struct task *task, enum nsclone_note kind, const char *format, ..
 
     if (is_owner(task))
         deliver_notes(task);
+}
+
+void task_note(struct task *task, enum nsclone_note kind, const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    add_note(task, kind, false, format, arguments);
+    va_end(arguments);
+}
+
+void task_alert(struct task *task, const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    add_note(task, NSCLONE_NOTE_WARNING, true, format, arguments);
+    va_end(arguments);
 }
 
 void task_stage(struct task *task, const char *stage, uint64_t total_bytes)

@@ -25,11 +25,9 @@ struct task {
     void *stop_context;
 };
 
-/* `options` may be NULL. Call task_end even if this fails. */
-bool task_begin(struct task *task, const struct nsclone_options *options, struct error *error) MUST_CHECK;
+/* `options` have passed options_adopt. */
+void task_begin(struct task *task, const struct nsclone_options *options);
 void task_end(struct task *task);
-
-bool check_options(const struct nsclone_options *options, struct error *error) MUST_CHECK;
 
 bool task_has(const struct task *task, enum nsclone_flag flag);
 
@@ -48,6 +46,8 @@ bool task_sleep(struct task *task, double seconds, struct error *error) MUST_CHE
 bool task_poll(struct task *task, int fd, short events, struct error *error) MUST_CHECK;
 
 void task_note(struct task *task, enum nsclone_note kind, const char *format, ...) PRINTF_LIKE(3);
+/* A warning that data is at risk, which the command prints even with --quiet. */
+void task_alert(struct task *task, const char *format, ...) PRINTF_LIKE(2);
 
 /* For the owner only. */
 void task_stage(struct task *task, const char *stage, uint64_t total_bytes);

@@ -95,6 +95,13 @@ static void on_note(void *context, enum nsclone_note kind, const char *text)
         print_line(kind == NSCLONE_NOTE_WARNING ? "warning: " : "", text);
 }
 
+static void on_alert(void *context, const char *text)
+{
+    (void)context;
+    json_add_warning(text);
+    print_line("warning: ", text);
+}
+
 static bool on_confirm(void *context, const char *what)
 {
     char answer[16] = "";
@@ -202,6 +209,7 @@ void console_begin(struct invocation *invocation)
         (invocation->given & TAKES(PROGRESS)) != 0 || (console.is_terminal && !console.quiet);
     invocation->options.progress = on_progress;
     invocation->options.note = on_note;
+    invocation->options.alert = on_alert;
     invocation->options.confirm = on_confirm;
     set_signals(remember_signal);
     sigaction(SIGUSR1, &(struct sigaction){.sa_handler = remember_signal, .sa_flags = SA_RESTART}, NULL);

@@ -1,5 +1,6 @@
 #include "device/backend.h"
 
+#include "base/newfile.h"
 #include "base/sysfs.h"
 #include "device/nodes.h"
 #include "device/stack.h"
@@ -87,6 +88,11 @@ static bool open_node(struct task *task, struct device *device, enum access acce
     char path[PATH_MAX];
     struct stat named;
 
+    if (strcmp(device->name, "-") == 0 && !device_exists("-"))
+        return fail(
+            error, NSCLONE_REFUSED,
+            "a disk cannot be read from standard input, since its size must be known first; give the device "
+            "or the file, or save the stream first: cp --sparse=always /dev/stdin disk.raw");
     if (stat(device->name, &named) != 0)
         return open_failed(device, error);
     snprintf(path, sizeof path, "%s", device->name);
@@ -249,8 +255,9 @@ bool device_mark_unreadable(struct device *device, struct range range, struct er
 bool device_resize(struct device *device, uint64_t size_bytes, struct error *error)
 {
     if (ftruncate(device->fd, (off_t)size_bytes) != 0)
-        return fail(error, NSCLONE_FAILED, "cannot make %s %s long: %m", device->name,
-                    text_size(size_bytes).s);
+        return fail(error, NSCLONE_FAILED, "cannot make %s %s long: %m%s", device->name,
+                    text_size(size_bytes).s,
+                    errno == EFBIG ? "; " SIZE_LIMIT_CAUSE ", so write it elsewhere" : "");
     device->disk.size_bytes = size_bytes;
     return true;
 }

@@ -5,6 +5,7 @@
 #include <blkid/blkid.h>
 #include <fcntl.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 /* libblkid reads into unaligned memory, so O_DIRECT is off while a probe is open. */
@@ -68,6 +69,64 @@ struct text signature_uuid(int fd, uint32_t sector_size)
         snprintf(text.s, sizeof text.s, "%s", uuid);
     prober_close(&prober);
     return text;
+}
+
+struct text signature_table_type(int fd, uint32_t sector_size)
+{
+    struct text text = {""};
+    struct prober prober;
+
+    if (prober_open(&prober, fd, (struct range){0}, sector_size)) {
+        blkid_partlist list = blkid_probe_get_partitions(prober.probe);
+
+        if (list != NULL && blkid_partlist_numof_partitions(list) > 0)
+            snprintf(text.s, sizeof text.s, "%s", blkid_parttable_get_type(blkid_partlist_get_table(list)));
+    }
+    prober_close(&prober);
+    return text;
+}
+
+/* `names` are those of libblkid's values for the type, the magic and its offset. */
+static bool locate_magic(blkid_probe probe, const char *const names[3], struct magic_place *place)
+{
+    const char *type = NULL;
+    const char *offset = NULL;
+    size_t length = 0;
+
+    if (blkid_probe_lookup_value(probe, names[0], &type, NULL) != 0 ||
+        blkid_probe_lookup_value(probe, names[1], NULL, &length) != 0 ||
+        blkid_probe_lookup_value(probe, names[2], &offset, NULL) != 0)
+        return false;
+    snprintf(place->type, sizeof place->type, "%s", type);
+    place->range.start = strtoull(offset, NULL, 10);
+    place->range.end = place->range.start + length;
+    return true;
+}
+
+int signature_find_all(int scratch_fd, uint32_t sector_size, struct magic_place *places, size_t capacity)
+{
+    static const char *const of_superblock[] = {"TYPE", "SBMAGIC", "SBMAGIC_OFFSET"};
+    static const char *const of_table[] = {"PTTYPE", "PTMAGIC", "PTMAGIC_OFFSET"};
+    struct prober prober;
+    int result = -1;
+    size_t count = 0;
+
+    if (prober_open(&prober, scratch_fd, (struct range){0}, sector_size)) {
+        blkid_probe_enable_partitions(prober.probe, 1);
+        blkid_probe_set_partitions_flags(prober.probe, BLKID_PARTS_MAGIC | BLKID_PARTS_FORCE_GPT);
+        blkid_probe_set_superblocks_flags(prober.probe,
+                                          BLKID_SUBLKS_TYPE | BLKID_SUBLKS_MAGIC | BLKID_SUBLKS_BADCSUM);
+        while (count < capacity && (result = blkid_do_probe(prober.probe)) == 0) {
+            if (!locate_magic(prober.probe, of_superblock, &places[count]) &&
+                !locate_magic(prober.probe, of_table, &places[count]))
+                continue;
+            count++;
+            if (blkid_do_wipe(prober.probe, 0) != 0)
+                break;
+        }
+    }
+    prober_close(&prober);
+    return result == 1 ? (int)count : -1;
 }
 
 /* Whether there is a table of this type when sectors have this size. *first is its first partition's sector.

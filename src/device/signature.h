@@ -11,6 +11,19 @@ struct text signature_at(int fd, uint64_t offset, uint32_t sector_size);
 /* That of its file system or partition table, or an empty text. */
 struct text signature_uuid(int fd, uint32_t sector_size);
 
+/* "gpt", "dos" and so on; empty unless it has a partition table with a partition. */
+struct text signature_table_type(int fd, uint32_t sector_size);
+
+/* The bytes by which a signature is known. */
+struct magic_place {
+    char type[32];
+    struct range range;
+};
+
+/* Erases one signature after another from a scratch copy of a disk, and lists where they were. Returns how
+ * many there were, or -1 if it failed or they do not fit. */
+int signature_find_all(int scratch_fd, uint32_t sector_size, struct magic_place *places, size_t capacity);
+
 /* Gives a file that has a partition table the block size for which that was written. */
 void signature_adopt_sector_size(struct device *device);
 

@@ -1,41 +1,23 @@
 #include "image/foreign.h"
 
+#include "age/envelope.h"
 #include "base/text.h"
 #include "base/units.h"
+#include "image/container.h"
 #include "image/format.h"
 
 #include <string.h>
 
 #define SIGNATURE(offset, bytes) offset, bytes, sizeof(bytes) - 1
-#define RAW_DISK "a raw disk", "to make an image of it, run: nsclone snapshot", "IMAGE"
 
-struct kind {
+static const struct {
     size_t offset;
     const char *signature;
     size_t signature_bytes;
-    const char *what;
-    const char *before_name;
-    const char *after_name;
-};
-
-static const struct kind kinds[] = {
-    {SIGNATURE(0, "\x28\xb5\x2f\xfd"), "a plain zstd file", "if it holds a disk, run: zstd -dc --no-sparse",
-     "> TARGET"},
-    {SIGNATURE(0, "\x50\x2a\x4d\x18"), "a plain zstd file", "if it holds a disk, run: zstd -dc --no-sparse",
-     "> TARGET"},
-    {SIGNATURE(0, "\x1f\x8b"), "a gzip file", "if it holds a disk, run: gzip -dc", "> TARGET"},
-    {SIGNATURE(0, "\xfd\x37zXZ"), "an xz file", "if it holds a disk, run: xz -dc --no-sparse", "> TARGET"},
-    {SIGNATURE(0, "QFI\xfb"), "a qcow2 image", "run: qemu-img convert -f qcow2 -O raw", "TARGET"},
-    {SIGNATURE(0, "partclone-image"), "a partclone image", "run: partclone.restore -s", "-O TARGET"},
-    {SIGNATURE(0, "age-encryption.org/"), "encrypted twice", "run: age -d -i KEY",
-     "| nsclone restore - TARGET --identity KEY"},
-    {SIGNATURE(0, "-----BEGIN AGE"), "an age file in ASCII armour", "run: age -d -i KEY",
-     "| nsclone restore - TARGET"},
-    {SIGNATURE(510, "\x55\xaa"), RAW_DISK},  /* MBR, GPT, FAT, NTFS */
-    {SIGNATURE(1080, "\x53\xef"), RAW_DISK}, /* ext4 */
-    {SIGNATURE(0, "XFSB"), RAW_DISK},
-    {SIGNATURE(0, "LUKS\xba\xbe"), RAW_DISK},
-    {SIGNATURE(512, "LABELONE"), RAW_DISK}, /* LVM */
+} raw_disks[] = {
+    {SIGNATURE(510, "\x55\xaa")},  /* MBR, GPT, FAT, NTFS */
+    {SIGNATURE(1080, "\x53\xef")}, /* ext4 */
+    {SIGNATURE(0, "XFSB")},        {SIGNATURE(0, "LUKS\xba\xbe")}, {SIGNATURE(512, "LABELONE")}, /* LVM */
 };
 
 static bool holds(const uint8_t *start, size_t bytes, size_t offset, const void *signature,
@@ -67,12 +49,31 @@ bool foreign_refuse(struct input *input, struct error *error)
                     name);
     if (resembles_image(start, bytes))
         return format_damaged(error, name, 0, "the header is broken or cut short");
-    for (size_t i = 0; i < COUNT_OF(kinds); i++) {
-        const struct kind *kind = &kinds[i];
+    if (holds(start, bytes, SIGNATURE(0, AGE_MAGIC)))
+        return fail(error, NSCLONE_DAMAGED,
+                    "%s is not an nsclone image but encrypted twice; run: age -d -i KEY %s | nsclone restore "
+                    "- TARGET --identity KEY",
+                    name, quoted.s);
+    if (holds(start, bytes, SIGNATURE(0, "-----BEGIN AGE")))
+        return fail(error, NSCLONE_DAMAGED,
+                    "%s is not an nsclone image but an age file in ASCII armour; run: age -d -i KEY %s | "
+                    "nsclone restore - TARGET",
+                    name, quoted.s);
 
-        if (holds(start, bytes, kind->offset, kind->signature, kind->signature_bytes))
-            return fail(error, NSCLONE_DAMAGED, "%s is not an nsclone image but %s; %s %s %s", name,
-                        kind->what, kind->before_name, quoted.s, kind->after_name);
+    const struct container *container = container_starting(start, bytes);
+
+    if (container != NULL) {
+        error_set(error, NSCLONE_DAMAGED, "%s is not an nsclone image but %s; to get a disk out of it, ",
+                  name, container->what);
+        container_advise(container, input_path(input), "TARGET", error);
+        return false;
+    }
+    for (size_t i = 0; i < COUNT_OF(raw_disks); i++) {
+        if (holds(start, bytes, raw_disks[i].offset, raw_disks[i].signature, raw_disks[i].signature_bytes))
+            return fail(error, NSCLONE_DAMAGED,
+                        "%s is not an nsclone image but a raw disk; to make an image of it, run: nsclone "
+                        "snapshot %s IMAGE",
+                        name, quoted.s);
     }
     return fail(error, NSCLONE_DAMAGED,
                 "%s is not an nsclone image; if it is a raw disk, make one with: nsclone snapshot %s IMAGE",

@@ -166,7 +166,11 @@ static bool write_failed(const struct output *output, struct error *error)
 
     if (errno == EPIPE)
         advice = "; whatever was reading it has stopped";
-    else if (errno == ENOSPC || errno == EDQUOT || errno == EFBIG)
+    else if (errno == EFBIG)
+        advice =
+            "; " SIZE_LIMIT_CAUSE ", so write the image elsewhere, or in pieces: nsclone snapshot SOURCE - | "
+            "split -b 4000M - PREFIX";
+    else if (errno == ENOSPC || errno == EDQUOT)
         advice = "; make room, or write the image elsewhere";
     return fail(error, NSCLONE_FAILED, "cannot write %s at byte %" PRIu64 ": %m%s", output->name,
                 output->written, advice);
@@ -202,16 +206,18 @@ static bool write_all(struct output *output, const uint8_t *bytes, size_t total,
     return true;
 }
 
-/* O_DIRECT takes only whole pages, so a file's last one is padded and then cut. */
-static bool write_last(struct output *output, uint8_t *bytes, size_t count, struct error *error)
+/* O_DIRECT takes only whole pages, so the rest goes through the cache. Padding it would need ftruncate, which
+ * some remote file systems lack. */
+static bool write_last(struct output *output, const uint8_t *bytes, size_t count, struct error *error)
 {
-    const uint64_t size = output->written + count;
+    const size_t whole = align_down(count, PAGE_BYTES);
 
-    memset(bytes + count, 0, align_up(count, PAGE_BYTES) - count);
-    if (!write_all(output, bytes, align_up(count, PAGE_BYTES), error))
+    if (!write_all(output, bytes, whole, error))
         return false;
-    output->written = size;
-    return ftruncate(output->fd, (off_t)size) == 0 || write_failed(output, error);
+    if (output->direct && !set_direct(output->fd, false))
+        return write_failed(output, error);
+    output->direct = false;
+    return write_all(output, bytes + whole, count - whole, error) && newfile_seal(&output->file, error);
 }
 
 static bool write_pending(void *context, struct error *error)

@@ -284,5 +284,5 @@ static bool backup(struct job *job, struct operands operands)
 enum nsclone_status nsclone_backup(const char *source, const char *folder,
                                    const struct nsclone_options *options, struct nsclone_report **report)
 {
-    return job_run(backup, (struct operands){source, folder}, 2, options, report);
+    return job_run(VERB_BACKUP, backup, (struct operands){source, folder}, options, report);
 }

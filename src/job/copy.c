@@ -109,9 +109,9 @@ bool copy_run(struct job *job, struct copy *copy)
         return false;
 
     if (copy->map == NSCLONE_MAP_LBA_STATUS && copy->read_bytes == 0)
-        task_note(&job->task, NSCLONE_NOTE_WARNING,
-                  "%s reports no allocated block, so the image is empty; if that is wrong, use --map full",
-                  copy->source.device->name);
+        task_alert(&job->task,
+                   "%s reports no allocated block, so the image is empty; if that is wrong, use --map full",
+                   copy->source.device->name);
     report_number(job->report, "read_bytes", copy->read_bytes);
     report_number(job->report, "passes", copy->passes);
     report_text(job->report, "map", map_name(copy->map));

@@ -3,6 +3,7 @@
 
 #include "device/device.h"
 #include "image/chain.h"
+#include "image/container.h"
 #include "job/job.h"
 
 /* What is to be written. */
@@ -14,6 +15,10 @@ struct contents {
     const char *image;                  /* from which the extents can be read ahead of time, or NULL */
     struct device *source;              /* the same, for a disk that comes from a device on this host */
     const struct stat *origin;          /* what it all comes from, which the target may not be; or NULL */
+
+    /* Of a migration: the source's name, and the container that it looks like or NULL. */
+    const char *source_name;
+    const struct container *container;
 };
 
 /* Size, block size, metadata and zones. `device` is NULL for a new file. */

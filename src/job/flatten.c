@@ -69,5 +69,5 @@ static bool flatten(struct job *job, struct operands operands)
 enum nsclone_status nsclone_flatten(const char *image, const char *out, const struct nsclone_options *options,
                                     struct nsclone_report **report)
 {
-    return job_run(flatten, (struct operands){image, out}, 2, options, report);
+    return job_run(VERB_FLATTEN, flatten, (struct operands){image, out}, options, report);
 }

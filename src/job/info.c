@@ -66,5 +66,5 @@ static bool info(struct job *job, struct operands operands)
 enum nsclone_status nsclone_info(const char *image, const struct nsclone_options *options,
                                  struct nsclone_report **report)
 {
-    return job_run(info, (struct operands){image, NULL}, 1, options, report);
+    return job_run(VERB_INFO, info, (struct operands){image, NULL}, options, report);
 }

@@ -1,17 +1,22 @@
 #include "job/job.h"
 
 #include "base/text.h"
+#include "job/operands.h"
 #include <inttypes.h>
 
-static bool check_operands(struct operands operands, size_t required, struct error *error)
+static bool check_operands(enum library_verb verb, struct operands operands, struct error *error)
 {
-    if (required == 0)
+    const bool needs_two = verb == VERB_SNAPSHOT || verb == VERB_RESTORE || verb == VERB_FLATTEN ||
+                           verb == VERB_BACKUP || verb == VERB_MIGRATE;
+
+    if (verb == VERB_RECEIVE)
         return true;
-    if (operands.first == NULL || (operands.second == NULL && required > 1))
+    if (operands.first == NULL || (operands.second == NULL && needs_two))
         return fail(error, NSCLONE_USAGE, "a name is missing");
     if (operands.first[0] == '\0' || (operands.second != NULL && operands.second[0] == '\0'))
         return fail(error, NSCLONE_USAGE, "a name is empty");
-    return true;
+    return check_is_local(operands.first, error) &&
+           (operands.second == NULL || verb == VERB_MIGRATE || check_is_local(operands.second, error));
 }
 
 bool job_load_keys(struct job *job)
@@ -45,8 +50,18 @@ static bool check_complete(struct job *job)
                 job->fate_of_losses);
 }
 
-enum nsclone_status job_run(bool (*body)(struct job *job, struct operands operands), struct operands operands,
-                            size_t required, const struct nsclone_options *options,
+bool job_begin(struct job *job, enum library_verb verb, struct operands operands,
+               const struct nsclone_options *options)
+{
+    struct nsclone_options adopted;
+    const bool ok = options_adopt(&adopted, options, verb, &job->error);
+
+    task_begin(&job->task, &adopted);
+    return ok && check_operands(verb, operands, &job->error);
+}
+
+enum nsclone_status job_run(enum library_verb verb, bool (*body)(struct job *job, struct operands operands),
+                            struct operands operands, const struct nsclone_options *options,
                             struct nsclone_report **report)
 {
     const double started = now_seconds();
@@ -56,9 +71,7 @@ enum nsclone_status job_run(bool (*body)(struct job *job, struct operands operan
     if (job.report == NULL)
         return NSCLONE_FAILED;
 
-    const bool ok = task_begin(&job.task, options, &job.error) &&
-                    check_operands(operands, required, &job.error) && body(&job, operands) &&
-                    check_complete(&job);
+    const bool ok = job_begin(&job, verb, operands, options) && body(&job, operands) && check_complete(&job);
 
     task_end(&job.task);
     keys_free(job.keys);
@@ -70,12 +83,11 @@ bool job_run_within(struct job *job, bool (*body)(struct job *job, struct operan
                     struct operands operands, struct error *error)
 {
     struct job inner = {.report = report_new(), .keys = job->keys};
-    const bool ok = task_begin(&inner.task, NULL, &inner.error) &&
-                    (inner.report != NULL || fail(&inner.error, NSCLONE_FAILED, "out of memory"));
 
-    inner.task.options = job->task.options;
+    task_begin(&inner.task, &job->task.options);
 
-    const bool done = ok && body(&inner, operands);
+    const bool done =
+        inner.report != NULL ? body(&inner, operands) : fail(&inner.error, NSCLONE_FAILED, "out of memory");
 
     task_end(&inner.task);
     nsclone_report_free(inner.report);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "age/keys.h"
+#include "base/options.h"
 #include "base/spool.h"
 #include "base/task.h"
 #include "image/format.h"
@@ -23,9 +24,13 @@ struct operands {
     const char *second;
 };
 
-/* Runs a job's `body` with the conventions of the public API. The first `required` operands must be given. */
-enum nsclone_status job_run(bool (*body)(struct job *job, struct operands operands), struct operands operands,
-                            size_t required, const struct nsclone_options *options,
+/* Checks the options and the operands, and begins the task. Call task_end even if this fails. */
+bool job_begin(struct job *job, enum library_verb verb, struct operands operands,
+               const struct nsclone_options *options) MUST_CHECK;
+
+/* Runs a job's `body` with the conventions of the public API. */
+enum nsclone_status job_run(enum library_verb verb, bool (*body)(struct job *job, struct operands operands),
+                            struct operands operands, const struct nsclone_options *options,
                             struct nsclone_report **report);
 
 /* Runs a body with the same options and keys, but a task and a report of its own. Cancelling it cancels the

@@ -33,5 +33,5 @@ static bool list(struct job *job, struct operands operands)
 enum nsclone_status nsclone_list(const char *folder, const struct nsclone_options *options,
                                  struct nsclone_report **report)
 {
-    return job_run(list, (struct operands){folder, NULL}, 1, options, report);
+    return job_run(VERB_LIST, list, (struct operands){folder, NULL}, options, report);
 }

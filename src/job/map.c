@@ -53,11 +53,13 @@ static bool list_suspects(struct job *job, struct device *device)
     return map_list_suspects(&job->task, device, LBA_SUSPECT_BY_SCAN, report_list(job->report), &job->error);
 }
 
-static bool list(struct job *job, struct reading *reading, struct device *device)
+static bool list(struct job *job, struct reading *reading, const struct source *source)
 {
+    struct device *device = source->device;
     const uint64_t size = device->disk.size_bytes;
     uint64_t data_bytes = 0;
 
+    warn_of_container(&job->task, source->container, device->name);
     if (task_has(&job->task, NSCLONE_UNREADABLE))
         return list_suspects(job, device);
     if (!reading_choose_map(job, reading, device, job->task.options.map, size))
@@ -76,7 +78,7 @@ static bool map(struct job *job, struct operands operands)
 {
     struct source source = {0};
     struct reading reading = {.with_metadata = true, .rescue = task_has(&job->task, NSCLONE_RESCUE)};
-    const bool ok = source_open(job, &source, operands.first, false) && list(job, &reading, source.device);
+    const bool ok = source_open(job, &source, operands.first, false) && list(job, &reading, &source);
 
     reading_close(&reading);
     source_close(&source);
@@ -86,5 +88,5 @@ static bool map(struct job *job, struct operands operands)
 enum nsclone_status nsclone_map(const char *source, const struct nsclone_options *options,
                                 struct nsclone_report **report)
 {
-    return job_run(map, (struct operands){source, NULL}, 1, options, report);
+    return job_run(VERB_MAP, map, (struct operands){source, NULL}, options, report);
 }

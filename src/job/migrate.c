@@ -28,7 +28,9 @@ static bool run_locally(struct job *job, struct copy *copy, struct local *local,
     const struct contents contents = {.disk = source->disk,
                                       .layered = delta || task_has(&job->task, NSCLONE_LIVE),
                                       .source = source,
-                                      .origin = &source->status};
+                                      .origin = &source->status,
+                                      .source_name = source->name,
+                                      .container = copy->source.container};
     struct target *target = &local->target;
     uint8_t memory[DIGEST_BYTES];
     const uint8_t *digest = NULL;
@@ -38,6 +40,7 @@ static bool run_locally(struct job *job, struct copy *copy, struct local *local,
     copy->baseline = delta ? &local->inventory.marks : NULL;
     if (!target_open(job, target, name, contents))
         return false;
+    warn_of_container(&job->task, contents.container, source->name);
     if (task_has(&job->task, NSCLONE_DRY_RUN)) {
         report_boolean(job->report, "dry_run", true);
         return true;
@@ -83,5 +86,5 @@ static bool migrate(struct job *job, struct operands operands)
 enum nsclone_status nsclone_migrate(const char *source, const char *target,
                                     const struct nsclone_options *options, struct nsclone_report **report)
 {
-    return job_run(migrate, (struct operands){source, target}, 2, options, report);
+    return job_run(VERB_MIGRATE, migrate, (struct operands){source, target}, options, report);
 }

@@ -205,10 +205,11 @@ void playback_report(struct job *job, struct playback *playback)
     struct image_trailer contents = *trailer;
 
     if (trailer->inconsistent && !playback->warned)
-        task_note(&job->task, NSCLONE_NOTE_WARNING,
-                  "%s was taken from a source in use and may be inconsistent; check its file systems after a "
-                  "restore",
-                  input_name(playback->input));
+        task_alert(
+            &job->task,
+            "%s was taken from a source in use and may be inconsistent; check its file systems after a "
+            "restore",
+            input_name(playback->input));
     playback->warned = true;
     if (playback->merger != NULL)
         memcpy(contents.bytes, playback->disk_bytes, sizeof contents.bytes);

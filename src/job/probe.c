@@ -125,6 +125,7 @@ static bool probe_controller(struct job *job, const char *name)
 static bool describe(struct job *job, struct device *device)
 {
     const char *obstacle = device->obstacle;
+    const struct container *container = container_in_file(device->fd);
     const struct usage usage = usage_of(device->fd, true);
     const struct text signature = obstacle == NULL ? occupant_of(job, device) : (struct text){""};
 
@@ -145,6 +146,9 @@ static bool describe(struct job *job, struct device *device)
         report_boolean(job->report, "reports_unreadable", device->drive.reports_suspects);
     if (signature.s[0] != '\0')
         report_text(job->report, "holds", signature.s);
+    if (container != NULL)
+        report_text(job->report, "container", container->name);
+    warn_of_container(&job->task, container, device->name);
     if (usage.level != USAGE_FREE)
         report_text(job->report, "in_use", usage.what.s);
     return report_choices(job, device);
@@ -165,5 +169,5 @@ static bool probe(struct job *job, struct operands operands)
 enum nsclone_status nsclone_probe(const char *device, const struct nsclone_options *options,
                                   struct nsclone_report **report)
 {
-    return job_run(probe, (struct operands){device, NULL}, 1, options, report);
+    return job_run(VERB_PROBE, probe, (struct operands){device, NULL}, options, report);
 }

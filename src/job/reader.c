@@ -48,10 +48,9 @@ static bool open_image(struct nsclone_reader *reader, const char *image)
     struct job *job = &reader->job;
     struct playback *playback = &reader->playback;
 
-    reader->path = image != NULL ? strdup(image) : NULL;
+    reader->path = strdup(image);
     if (reader->path == NULL)
-        return image != NULL ? fail(&job->error, NSCLONE_FAILED, "out of memory")
-                             : fail(&job->error, NSCLONE_USAGE, "a name is missing");
+        return fail(&job->error, NSCLONE_FAILED, "out of memory");
     if (!playback_open(job, playback, reader->path, NULL, VIEW_FILE) ||
         !playback_merge(job, playback, job->task.options.parent))
         return false;
@@ -79,8 +78,8 @@ enum nsclone_status nsclone_reader_open(const char *image, const struct nsclone_
     pthread_mutex_init(&opened->lock, NULL);
     pthread_cond_init(&opened->changed, NULL);
 
-    const bool ok = task_begin(&job->task, options, &job->error) && open_image(opened, image) &&
-                    task_tick(&job->task, &job->error);
+    const bool ok = job_begin(job, VERB_READER, (struct operands){image, NULL}, options) &&
+                    open_image(opened, image) && task_tick(&job->task, &job->error);
     const enum nsclone_status status = report_end(*report, ok ? NULL : &job->error);
 
     keys_free(job->keys);

@@ -47,6 +47,13 @@ static void forward_note(void *context, enum nsclone_note kind, const char *text
     say(context, MESSAGE_NOTE, kind, text, &ignored);
 }
 
+static void forward_alert(void *context, const char *text)
+{
+    struct error ignored;
+
+    say(context, MESSAGE_NOTE, NOTE_ALERT, text, &ignored);
+}
+
 static bool forward_question(void *context, const char *what)
 {
     const struct receiver *receiver = context;
@@ -85,7 +92,7 @@ static bool take_request(struct job *job, struct receiver *receiver, const char 
 
     if (!request_decode(&message, &receiver->request, &options))
         return fail(&job->error, NSCLONE_USAGE, "the request makes no sense to this version of nsclone");
-    if (!check_options(&options, &job->error))
+    if (!options_check(&options, &job->error))
         return false;
     job->task.options.flags = options.flags;
     job->task.options.size_bytes = options.size_bytes;
@@ -167,6 +174,8 @@ static bool preflight(struct job *job, struct receiver *receiver)
         .origin = boot_id[0] != '\0' && strcmp(boot_id, receiver->request.boot_id) == 0
                       ? &receiver->request.source
                       : NULL,
+        .source_name = playback->header->source,
+        .container = container_named(receiver->request.container),
     };
 
     return target_open(job, &receiver->target, name, contents);
@@ -251,6 +260,7 @@ static bool receive(struct job *job, struct operands operands)
     job->task.options.context = &receiver;
     job->task.options.progress = forward_progress;
     job->task.options.note = forward_note;
+    job->task.options.alert = forward_alert;
     job->task.options.confirm = forward_question;
     receiver.channel = channel_open(&job->task, ends, &job->error);
 
@@ -265,5 +275,5 @@ static bool receive(struct job *job, struct operands operands)
 
 enum nsclone_status nsclone_receive(const struct nsclone_options *options, struct nsclone_report **report)
 {
-    return job_run(receive, (struct operands){0}, 0, options, report);
+    return job_run(VERB_RECEIVE, receive, (struct operands){0}, options, report);
 }

@@ -24,10 +24,15 @@ static bool is_stream_device(const struct stat *node)
 static bool check_replacing(struct job *job, struct recording *recording, const struct stat *existing)
 {
     const int fd = open(recording->sink.name, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+    const struct source *source = recording->source;
     const struct usage usage = usage_of(fd, true);
+    const bool is_in_order = source == NULL || check_not_swapped(source->container, source->device->name,
+                                                                 recording->sink.name, fd, &job->error);
 
     if (fd >= 0)
         close(fd);
+    if (!is_in_order)
+        return false;
     if (usage.level != USAGE_FREE)
         return fail(&job->error, NSCLONE_REFUSED, "%s is in use: %s; release it first", recording->sink.name,
                     usage.what.s);
@@ -38,18 +43,21 @@ static bool check_replacing(struct job *job, struct recording *recording, const 
 
 static bool check_outside_source(struct job *job, const struct recording *recording, int fd, const char *path)
 {
-    return recording->source == NULL || !holds_file(&recording->source->status, fd, path) ||
+    return recording->source == NULL || !holds_file(&recording->source->device->status, fd, path) ||
            fail(&job->error, NSCLONE_REFUSED,
                 "the image would be stored on %s itself, and be %s with it; write it elsewhere",
-                recording->source->name, task_has(&job->task, NSCLONE_LIVE) ? "frozen and lost" : "lost");
+                recording->source->device->name,
+                task_has(&job->task, NSCLONE_LIVE) ? "frozen and lost" : "lost");
 }
 
 static bool check_new_file(struct job *job, const struct recording *recording)
 {
     struct newfile file = {0};
 
-    return newfile_plan(&file, recording->sink.name, &job->error) &&
-           check_outside_source(job, recording, AT_FDCWD, file.directory);
+    if (!newfile_plan(&file, recording->sink.name, &job->error))
+        return false;
+    warn_of_missing_mount(&job->task, file.name, file.directory);
+    return check_outside_source(job, recording, AT_FDCWD, file.directory);
 }
 
 static bool check_destination(struct job *job, struct recording *recording)
@@ -66,7 +74,7 @@ static bool check_destination(struct job *job, struct recording *recording)
     if (recording->chain != NULL && chain_includes(recording->chain, &existing))
         return fail(&job->error, NSCLONE_REFUSED,
                     "%s is part of the chain that is being read; give the image another name", name);
-    if (recording->source != NULL && device_lies_on(recording->source, &existing))
+    if (recording->source != NULL && device_lies_on(recording->source->device, &existing))
         return fail(&job->error, NSCLONE_REFUSED, "%s is the source itself; give the image another name",
                     name);
     if (S_ISDIR(existing.st_mode))

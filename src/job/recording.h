@@ -10,7 +10,7 @@ struct recording {
     struct sink sink;
 
     /* What it may not overwrite, or lie on; each may be NULL. */
-    const struct device *source;
+    const struct source *source;
     const struct chain *chain;
 
     bool to_stream;

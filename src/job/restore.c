@@ -70,5 +70,5 @@ static bool restore(struct job *job, struct operands operands)
 enum nsclone_status nsclone_restore(const char *image, const char *target,
                                     const struct nsclone_options *options, struct nsclone_report **report)
 {
-    return job_run(restore, (struct operands){image, target}, 2, options, report);
+    return job_run(VERB_RESTORE, restore, (struct operands){image, target}, options, report);
 }

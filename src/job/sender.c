@@ -136,7 +136,9 @@ static bool listen_once(struct job *job, struct sender *sender, enum message_typ
 
     if (*type == MESSAGE_FACT)
         take_fact(job, sender, &fact);
-    if (*type == MESSAGE_NOTE)
+    if (*type == MESSAGE_NOTE && number == NOTE_ALERT)
+        task_alert(&job->task, "%s: %s", host, text);
+    else if (*type == MESSAGE_NOTE)
         task_note(&job->task, number == NSCLONE_NOTE_DETAIL ? NSCLONE_NOTE_DETAIL : NSCLONE_NOTE_WARNING,
                   "%s: %s", host, text);
     if (*type == MESSAGE_QUESTION)
@@ -173,12 +175,15 @@ static bool catch_up(struct job *job, struct sink *sink)
 
 static bool connect_to_host(struct job *job, struct sender *sender)
 {
+    const struct container *container = sender->copy->source.container;
     struct migration_request request = {.source = sender->copy->source.device->status};
     struct message message;
 
     if (snprintf(request.target, sizeof request.target, "%s", sender->location->path) >=
         (int)sizeof request.target)
         return fail(&job->error, NSCLONE_USAGE, "the target's name is too long");
+    if (container != NULL)
+        snprintf(request.container, sizeof request.container, "%s", container->name);
     own_boot_id(request.boot_id);
     request_encode(&request, &job->task.options, &message);
 
@@ -210,11 +215,23 @@ static bool open_stream(struct job *job, struct sender *sender, struct copy *cop
            output_flush(sender->recording.output, &job->error);
 }
 
+/* The receiver checks the target itself, but one before 1.2 does not, so the name is judged here too. */
+static bool check_container(struct job *job, const struct source *source, const char *target)
+{
+    const bool names_device = strncmp(target, "/dev/", 5) == 0 && strncmp(target, "/dev/shm/", 9) != 0;
+
+    if (names_device && !check_not_onto_device(source->container, source->device->name, NULL, &job->error))
+        return false;
+    warn_of_container(&job->task, source->container, source->device->name);
+    return true;
+}
+
 static bool run(struct job *job, struct sender *sender, struct copy *copy)
 {
     report_text(job->report, "host", sender->location->host);
     report_text(job->report, "target", sender->location->path);
-    if (!connect_to_host(job, sender) || !open_stream(job, sender, copy))
+    if (!check_container(job, &copy->source, sender->location->path) || !connect_to_host(job, sender) ||
+        !open_stream(job, sender, copy))
         return false;
     if (task_has(&job->task, NSCLONE_DRY_RUN)) {
         report_boolean(job->report, "dry_run", true);

@@ -29,7 +29,7 @@ static bool plan(struct job *job, struct snapshot *snapshot, const char *image, 
 
     report_text(job->report, "image", image);
     copy_describe(job, &snapshot->copy, header);
-    snapshot->recording.source = snapshot->copy.source.device;
+    snapshot->recording.source = &snapshot->copy.source;
     snapshot->recording.chain = parent->playback.chain;
     if ((parent->playback.chain != NULL && !parent_adopt(job, parent, header)) ||
         !recording_plan(job, &snapshot->recording, image))
@@ -41,6 +41,7 @@ static bool plan(struct job *job, struct snapshot *snapshot, const char *image, 
         job->keys->identity_count == 0)
         return fail(&job->error, NSCLONE_USAGE, "--verify needs --identity to read an encrypted image back");
 
+    warn_of_container(&job->task, snapshot->copy.source.container, snapshot->copy.source.device->name);
     snapshot->copy.sink = &snapshot->recording.sink;
     if (parent->playback.chain != NULL) {
         snapshot->copy.baseline = &parent->marks;
@@ -118,5 +119,5 @@ static bool snapshot(struct job *job, struct operands operands)
 enum nsclone_status nsclone_snapshot(const char *source, const char *image,
                                      const struct nsclone_options *options, struct nsclone_report **report)
 {
-    return job_run(snapshot, (struct operands){source, image}, 2, options, report);
+    return job_run(VERB_SNAPSHOT, snapshot, (struct operands){source, image}, options, report);
 }

@@ -16,7 +16,7 @@ static bool check_usage(struct job *job, struct source *source, bool claimed)
             "%s may change while it is read: %s; use --live, release it, or accept a copy that may be "
             "inconsistent with --force",
             name, usage.what.s);
-    task_note(&job->task, NSCLONE_NOTE_WARNING, "%s; the copy of %s may be inconsistent", usage.what.s, name);
+    task_alert(&job->task, "%s; the copy of %s may be inconsistent", usage.what.s, name);
     source->changing = true;
     return true;
 }
@@ -55,6 +55,7 @@ bool source_open(struct job *job, struct source *source, const char *name, bool 
     if ((is_copied && !check_whole(job, source->device)) ||
         (holds_still && !check_usage(job, source, claimed)) || !device_settle(source->device, &job->error))
         return false;
+    source->container = container_in_file(source->device->fd);
     source->write_stamp = device_write_stamp(source->device);
     return true;
 }
@@ -73,8 +74,7 @@ bool source_check_unchanged(struct job *job, struct source *source)
         return fail(&job->error, NSCLONE_FAILED, "%s changed while it was read; stop what writes to it%s",
                     name,
                     source->is_copied ? ", or accept a copy that may be inconsistent with --force" : "");
-    task_note(&job->task, NSCLONE_NOTE_WARNING, "%s changed while it was read; the copy may be inconsistent",
-              name);
+    task_alert(&job->task, "%s changed while it was read; the copy may be inconsistent", name);
     source->changing = true;
     return true;
 }

@@ -3,10 +3,12 @@
 
 #include "device/device.h"
 #include "job/job.h"
+#include "job/operands.h"
 
 /* Starts zeroed. */
 struct source {
     struct device *device;
+    const struct container *container; /* that its file looks like, or NULL */
     bool is_copied;
     bool changing; /* it may not hold still, and --force allowed that */
     uint64_t write_stamp;

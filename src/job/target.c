@@ -5,6 +5,8 @@
 #include "device/stack.h"
 #include "job/compare.h"
 #include "job/occupant.h"
+#include "job/operands.h"
+#include "job/placement.h"
 
 #include <fcntl.h>
 #include <inttypes.h>
@@ -37,18 +39,55 @@ static bool stored_on_origin(struct job *job, const struct target *target)
                 target->name);
 }
 
+static bool check_not_container(struct job *job, const struct target *target)
+{
+    const struct contents *contents = &target->contents;
+    const bool is_local = contents->source != NULL;
+
+    return check_not_onto_device(contents->container, contents->source_name, is_local ? target->name : NULL,
+                                 &job->error);
+}
+
+static bool confirm_file(struct job *job, const struct target *target)
+{
+    const struct contents *contents = &target->contents;
+    const struct container *existing = container_in_file(target->device->fd);
+
+    if (existing != NULL && existing != contents->container)
+        task_note(&job->task, NSCLONE_NOTE_WARNING, "%s looks like %s, and is overwritten as a raw disk",
+                  target->name, existing->what);
+    return task_confirm(&job->task, &job->error, "%s exists", device_describe(target->device).s);
+}
+
+static bool confirm_device(struct job *job, struct device *device)
+{
+    if (task_has(&job->task, NSCLONE_FORCE))
+        return true;
+
+    const struct text signature = occupant_of(job, device);
+
+    return signature.s[0] == '\0' ||
+           task_confirm(&job->task, &job->error, "%s holds %s", device_describe(device).s, signature.s);
+}
+
 static bool check_existing(struct job *job, struct target *target)
 {
+    const struct contents *contents = &target->contents;
     struct device *device = target->device;
+    const bool is_file = device->disk.kind == DISK_FILE;
 
     if (is_origin(device, &target->contents))
         return fail(&job->error, NSCLONE_REFUSED, "%s is what is being read; give another target",
                     target->name);
     if (target->contents.origin != NULL && holds_object(target->contents.origin, device->fd))
         return stored_on_origin(job, target);
-    if (device->disk.kind == DISK_FILE && lies_in_dev(target->name))
+    if (is_file && lies_in_dev(target->name))
         return fail(&job->error, NSCLONE_REFUSED, "%s is not a device but a stray file under /dev; remove it",
                     target->name);
+    if (is_file ? !check_not_swapped(contents->container, contents->source_name, target->name, device->fd,
+                                     &job->error)
+                : !check_not_container(job, target))
+        return false;
 
     /* Zeros that one pass has confirmed would be at the mercy of the next. */
     if (target->contents.layered && device->holes_may_change) {
@@ -57,15 +96,25 @@ static bool check_existing(struct job *job, struct target *target)
     }
     if (!check_device(job, target) || !check_capacity(job, &target->contents, device, &target->demand))
         return false;
-    if (device->disk.kind == DISK_FILE)
-        return task_confirm(&job->task, &job->error, "%s exists", device_describe(device).s);
-    if (task_has(&job->task, NSCLONE_FORCE))
-        return true;
+    if (is_file ? !confirm_file(job, target) : !confirm_device(job, device))
+        return false;
+    return tail_survey(job, &target->tail, device, contents->disk.size_bytes);
+}
 
-    const struct text signature = occupant_of(job, device);
+static bool plan_file(struct job *job, struct target *target)
+{
+    const struct stat *origin = target->contents.origin;
 
-    return signature.s[0] == '\0' ||
-           task_confirm(&job->task, &job->error, "%s holds %s", device_describe(device).s, signature.s);
+    if (job->task.options.io == NSCLONE_IO_PASSTHROUGH)
+        return fail(&job->error, NSCLONE_REFUSED,
+                    "%s cannot use --io passthrough: it is not an NVMe namespace", target->name);
+    if (!check_fitness(job, &target->contents, target->name, NULL) ||
+        !newfile_plan(&target->file, target->name, &job->error))
+        return false;
+    if (origin != NULL && holds_file(origin, AT_FDCWD, target->file.directory))
+        return stored_on_origin(job, target);
+    warn_of_missing_mount(&job->task, target->name, target->file.directory);
+    return true;
 }
 
 /* A namespace shows its hints only once it exists, so the source's stand in for them. */
@@ -96,17 +145,9 @@ static bool open_or_plan(struct job *job, struct target *target)
         return fail(&job->error, NSCLONE_USAGE,
                     "the target cannot be a pipe; `zstd -dc IMAGE` streams the disk of a plain image");
     if (task_has(&job->task, NSCLONE_CREATE))
-        return plan_namespace(job, target);
-    if (!device_exists(target->name)) {
-        if (job->task.options.io == NSCLONE_IO_PASSTHROUGH)
-            return fail(&job->error, NSCLONE_REFUSED,
-                        "%s cannot use --io passthrough: it is not an NVMe namespace", target->name);
-        return check_fitness(job, &target->contents, target->name, NULL) &&
-               newfile_plan(&target->file, target->name, &job->error) &&
-               (target->contents.origin == NULL ||
-                !holds_file(target->contents.origin, AT_FDCWD, target->file.directory) ||
-                stored_on_origin(job, target));
-    }
+        return check_not_container(job, target) && plan_namespace(job, target);
+    if (!device_exists(target->name))
+        return plan_file(job, target);
     target->device = device_open(&job->task, target->name, ACCESS_WRITE, NULL, &job->error);
     return target->device != NULL && check_existing(job, target);
 }
@@ -191,36 +232,10 @@ bool target_prepare(struct job *job, struct target *target)
     return device_settle(target->device, &job->error);
 }
 
-static bool holds_gpt(const struct batch *first)
-{
-    static const char signature[] = "EFI PART";
-    const uint8_t *start = batch_at(first, 0).data;
-    const uint8_t *second = batch_at(first, PAGE_BYTES).data;
-
-    return (start != NULL && memcmp(start + SECTOR_BYTES, signature, strlen(signature)) == 0) ||
-           (second != NULL && memcmp(second, signature, strlen(signature)) == 0);
-}
-
-static void note_tail(struct job *job, const struct target *target, const struct batch *first)
-{
-    const uint64_t tail = target->device->disk.size_bytes - target->contents.disk.size_bytes;
-
-    if (tail > 0 && holds_gpt(first))
-        task_note(&job->task, NSCLONE_NOTE_WARNING,
-                  "%s is %s larger than the disk, so the backup GPT will not be at its end; move it "
-                  "afterwards with: "
-                  "sfdisk --relocate gpt-bak-std %s",
-                  target->name, text_size(tail).s, text_quoted(target->name).s);
-    else if (tail > 0)
-        task_note(
-            &job->task, target->device->disk.kind == DISK_FILE ? NSCLONE_NOTE_WARNING : NSCLONE_NOTE_DETAIL,
-            "%s is larger than the disk; its last %s stay as they are", target->name, text_size(tail).s);
-}
-
 static bool account_for(struct job *job, struct target *target, const struct batch *batch)
 {
     if (batch->range.start == 0 && batch->pass == 0)
-        note_tail(job, target, batch);
+        warn_of_placement(job, &target->contents, target->device, batch);
     target->data_bytes += batch_bytes_of(batch, EXTENT_DATA);
     return tally_add(&target->tally, batch, &job->error) && job_note_losses(job, batch) &&
            (target->written == NULL || target->contents.layered ||
@@ -344,6 +359,11 @@ static bool check_size_kept(struct job *job, const struct target *target)
 
 bool target_finish(struct job *job, struct target *target, const uint8_t *digest)
 {
+    if (target->tail.count > 0) {
+        target->flushed = false;
+        if (!tail_erase(job, &target->tail, target->device))
+            return false;
+    }
     if (!target_flush(job, target) || !check_size_kept(job, target) ||
         !tally_end(&target->tally, &job->task, target->digest, &job->error))
         return false;
@@ -370,6 +390,7 @@ void target_close(struct job *job, struct target *target, bool ok)
     device_close(target->device);
     newfile_close(&target->file);
     creation_close(job, &target->creation, ok);
+    tail_close(&target->tail);
     tally_close(&target->tally);
     spool_free(target->written);
 }

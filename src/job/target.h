@@ -7,6 +7,7 @@
 #include "image/tally.h"
 #include "job/capacity.h"
 #include "job/creation.h"
+#include "job/tail.h"
 
 /* Starts zeroed. */
 struct target {
@@ -16,6 +17,7 @@ struct target {
     struct newfile file;
     struct creation creation;
     struct demand demand;
+    struct tail tail;
     bool prepared;
     bool touched;
     bool flushed;
@@ -41,8 +43,8 @@ bool target_prepare(struct job *job, struct target *target) MUST_CHECK;
 bool target_write(struct job *job, struct target *target, struct pipeline *pipeline) MUST_CHECK;
 bool target_flush(struct job *job, struct target *target) MUST_CHECK;
 
-/* Flushes, expects the `digest` if there is one, reads the target back if --verify or a doubt calls for it,
- * and gives a new file its name. */
+/* Erases old signatures past the disk, flushes, expects the `digest` if there is one, reads the target back
+ * if --verify or a doubt calls for it, and gives a new file its name. */
 bool target_finish(struct job *job, struct target *target, const uint8_t *digest) MUST_CHECK;
 
 /* After a failure, adds to the error what became of the target. */

@@ -28,6 +28,7 @@ static bool check(struct job *job, struct playback *playback, struct source *sou
         report_text(job->report, "against", against);
         if (!source_open(job, source, against, false))
             return false;
+        warn_of_container(&job->task, source->container, against);
         report_text(job->report, "io", io_name(source->device->io));
     }
     if (against != NULL && playback->header->map == NSCLONE_MAP_FS && playback->chain == NULL &&
@@ -51,8 +52,8 @@ static bool verify_image(struct job *job, struct operands operands)
     if (ok)
         playback_report(job, &playback);
     if (ok && operands.second == NULL && playback.disk_bytes[EXTENT_UNREADABLE] != 0)
-        task_note(&job->task, NSCLONE_NOTE_WARNING,
-                  "the image lacks blocks that were unreadable in its source; info --extents lists them");
+        task_alert(&job->task,
+                   "the image lacks blocks that were unreadable in its source; info --extents lists them");
     playback_close(&playback);
     source_close(&source);
     return ok;
@@ -150,5 +151,5 @@ static bool verify(struct job *job, struct operands operands)
 enum nsclone_status nsclone_verify(const char *image, const char *against,
                                    const struct nsclone_options *options, struct nsclone_report **report)
 {
-    return job_run(verify, (struct operands){image, against}, 1, options, report);
+    return job_run(VERB_VERIFY, verify, (struct operands){image, against}, options, report);
 }

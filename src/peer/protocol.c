@@ -40,6 +40,7 @@ void request_encode(const struct migration_request *request, const struct nsclon
     put_u64(&cursor, request->source.st_rdev);
     put_bytes(&cursor, request->boot_id, BOOT_ID_BYTES);
     put_text(message, &cursor, request->target);
+    put_text(message, &cursor, request->container);
 }
 
 bool request_decode(const struct message *message, struct migration_request *request,
@@ -67,6 +68,11 @@ bool request_decode(const struct message *message, struct migration_request *req
 
     const int length = snprintf(request->target, sizeof request->target, "%s", cursor);
 
+    const size_t target_end = REQUEST_FIXED_BYTES + strlen((const char *)cursor) + 1;
+
+    /* A sender before 1.2 ends with the target. */
+    snprintf(request->container, sizeof request->container, "%.15s",
+             target_end < message->bytes ? (const char *)message->content + target_end : "");
     return length > 0 && length < (int)sizeof request->target && options->timeout_ms > 0;
 }
 

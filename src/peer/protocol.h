@@ -10,7 +10,8 @@
 
 enum {
     BOOT_ID_BYTES = 40,
-    MARK_BYTES = 48
+    MARK_BYTES = 48,
+    NOTE_ALERT = 3 /* in a note, beside the values of enum nsclone_note */
 };
 
 /* Those of a sender's flags that are the receiver's business. */
@@ -22,6 +23,7 @@ struct migration_request {
     char target[PATH_MAX];
     char boot_id[BOOT_ID_BYTES]; /* of the sender's kernel, in which `source` means something */
     struct stat source;
+    char container[16]; /* the name of the one that the source looks like, or empty */
 };
 
 void request_encode(const struct migration_request *request, const struct nsclone_options *options,

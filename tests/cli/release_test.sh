@@ -77,6 +77,12 @@ test_the_library_exports_its_api_and_nothing_else() {
     equal "$(grep -oE 'nsclone_[a-z_]+\(' "$ROOT/include/nsclone.h" | tr -d '(' | sort -u)" "$(cut -d @ -f 1 "$ROOT/tests/format/symbols" | sort)"
 }
 
+test_a_program_built_against_the_first_header_keeps_working() {
+    make_disk disk
+    "$built/tests/unit/released_caller" disk
+    cmp disk copy
+}
+
 test_the_example_program_reports_and_can_be_cancelled() {
     make_image
     exits 0 "$built/progress" disk other
@@ -104,7 +110,7 @@ test_help_manual_and_completions_are_in_step() {
     local verb verbs
 
     MANWIDTH=200 man --warnings -l "$ROOT/man/nsclone.1" "$ROOT/man/nbdkit-nsclone-plugin.1" 2>warnings >/dev/null
-    equal "$(<warnings)" ""
+    empty "$(<warnings)"
     MANWIDTH=200 man -l "$ROOT/man/nsclone.1" >manual
     verbs=$(sed -n '/^SYNOPSIS/,/^[A-Z]/s/^ *nsclone \([a-z]\+\).*/\1/p' manual)
     equal "$(completions "" | grep -v ^-)" "$verbs"

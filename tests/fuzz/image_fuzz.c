@@ -105,7 +105,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t bytes)
 
         if (codec == NULL)
             codec = codec_new((struct codec_settings){.threads = 1, .name = "image"}, &job.error);
-        if (task_begin(&job.task, &options, &job.error) &&
+        if (job_begin(&job, VERB_RESTORE, (struct operands){"image", "target"}, &options) &&
             playback_open(&job, &playback, path, NULL, VIEW_FILE))
             (way == 0 ? read_in_order : read_merged)(&job, &playback, codec, &batch);
         playback_close(&playback);

@@ -18,6 +18,14 @@ foreach(source ${tests})
 endforeach()
 target_sources(text_test PRIVATE ${PROJECT_SOURCE_DIR}/src/cli/text.c)
 
+file(GLOB command_parts ${PROJECT_SOURCE_DIR}/src/cli/*.c)
+list(FILTER command_parts EXCLUDE REGEX "/main\\.c$")
+target_sources(options_test PRIVATE ${command_parts})
+target_link_libraries(options_test PRIVATE PkgConfig::JSON)
+
+add_executable(released_caller ../format/released_caller.c)
+target_link_libraries(released_caller PRIVATE libnsclone)
+
 add_executable(racer racer.c)
 target_link_libraries(racer PRIVATE core)
 target_link_options(racer PRIVATE LINKER:--wrap=tracker_take,--wrap=copy_pass)

@@ -1,0 +1,27 @@
+/* Takes over a caller's struct nsclone_options, and checks it. */
+#pragma once
+
+#include "base/error.h"
+
+enum library_verb {
+    VERB_PROBE,
+    VERB_MAP,
+    VERB_SNAPSHOT,
+    VERB_RESTORE,
+    VERB_VERIFY,
+    VERB_INFO,
+    VERB_FLATTEN,
+    VERB_BACKUP,
+    VERB_LIST,
+    VERB_MIGRATE,
+    VERB_RECEIVE,
+    VERB_READER,
+};
+
+/* Copies the caller's struct, which may be NULL, or shorter or longer than ours. Fails if the options make no
+ * sense, or if the verb does not take one of them. */
+bool options_adopt(struct nsclone_options *ours, const struct nsclone_options *theirs, enum library_verb verb,
+                   struct error *error) MUST_CHECK;
+
+/* Whether the values are in range and go with each other. */
+bool options_check(const struct nsclone_options *options, struct error *error) MUST_CHECK;

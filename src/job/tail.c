@@ -1,0 +1,106 @@
+#include "job/tail.h"
+
+#include "base/bytes.h"
+#include "device/changes.h"
+#include "engine/queue.h"
+#include "job/sample.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+enum {
+    MAGICS_MAX = 1024 /* ZFS alone has up to 512 */
+};
+
+static void announce(struct job *job, const struct tail *tail, const struct device *device)
+{
+    for (size_t i = 0; i < tail->count; i++) {
+        const struct magic_place *magic = &tail->magics[i];
+
+        if (i > 0 && strcmp(magic->type, magic[-1].type) == 0)
+            continue;
+        task_note(&job->task, NSCLONE_NOTE_WARNING,
+                  "%s has an old %s signature at offset %" PRIu64
+                  ", past the disk's end; it would hide the new contents, so it %s erased",
+                  device->name, magic->type, magic->range.start,
+                  task_has(&job->task, NSCLONE_DRY_RUN) ? "would be" : "will be");
+    }
+}
+
+bool tail_survey(struct job *job, struct tail *tail, struct device *device, uint64_t disk_bytes)
+{
+    if (device->disk.size_bytes <= disk_bytes || device->disk.zone_bytes != 0)
+        return true;
+    tail->magics = allocate(MAGICS_MAX, sizeof *tail->magics, &job->error);
+    if (tail->magics == NULL || !device_settle(device, &job->error))
+        return false;
+
+    /* A backup GPT has its partitions before its header, perhaps before the tail begins. */
+    const uint64_t start = align_down(disk_bytes - min_u64(disk_bytes, LEAF_BYTES), LEAF_BYTES);
+    const int sample = sample_ends(job, device, start);
+
+    if (sample < 0)
+        return false;
+
+    const int count = signature_find_all(sample, device->disk.block_size, tail->magics, MAGICS_MAX);
+
+    close(sample);
+    if (count < 0)
+        return fail(&job->error, NSCLONE_REFUSED,
+                    "cannot search %s for old signatures; erase them with: wipefs -a %s", device->name,
+                    text_quoted(device->name).s);
+    for (int i = 0; i < count; i++) {
+        if (tail->magics[i].range.start >= disk_bytes)
+            tail->magics[tail->count++] = tail->magics[i];
+    }
+    announce(job, tail, device);
+    return true;
+}
+
+static bool transfer(struct job *job, struct queue *queue, struct request request)
+{
+    return queue_submit(queue, request, NULL, &job->error) && queue_wait(queue, NULL, &job->error);
+}
+
+/* The blocks are read anew, since the first of them may hold the end of the disk. */
+static bool erase(struct job *job, struct queue *queue, const struct device *device, struct range magic,
+                  uint8_t *block)
+{
+    const uint64_t block_bytes = device->block_bytes;
+
+    for (uint64_t at = align_down(magic.start, block_bytes); at < magic.end; at += block_bytes) {
+        const uint64_t start = max_u64(magic.start, at);
+        struct request request = {
+            .operation = OP_READ, .offset = at, .length = block_bytes, .payload.data = block};
+
+        if (!transfer(job, queue, request))
+            return false;
+        memset(block + (start - at), 0, min_u64(magic.end, at + block_bytes) - start);
+        request.operation = OP_WRITE;
+        if (!transfer(job, queue, request))
+            return false;
+    }
+    return true;
+}
+
+bool tail_erase(struct job *job, const struct tail *tail, struct device *device)
+{
+    const uint64_t size = device->disk.size_bytes;
+    uint8_t *block = buffer_new(BLOCK_BYTES_MAX, &job->error);
+    struct queue *queue = block != NULL ? queue_new(&job->task, device, &job->error) : NULL;
+    bool ok = queue != NULL;
+
+    for (size_t i = 0; ok && i < tail->count; i++)
+        ok = erase(job, queue, device, tail->magics[i].range, block);
+    queue_free(queue);
+    buffer_free(block, BLOCK_BYTES_MAX);
+
+    /* A file's last block was written whole. */
+    return ok && (size % device->block_bytes == 0 || device_resize(device, size, &job->error));
+}
+
+void tail_close(struct tail *tail)
+{
+    free(tail->magics);
+}

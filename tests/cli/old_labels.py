@@ -1,0 +1,39 @@
+"""Writes the label that a former RAID member has at its end.
+
+usage: old_labels.py FILE linux_raid_member|isw_raid_member|zfs_member
+"""
+import os
+import struct
+import sys
+
+
+def linux_raid_member(size):
+    """The superblock of an md mirror, in version 1.0."""
+    sector = (size // 512 - 16) & ~7
+    block = bytearray(4096)
+    struct.pack_into("<IIII16s5s", block, 0, 0xA92B4EFC, 1, 0, 0, bytes(range(1, 17)), b"old:0")
+    struct.pack_into("<QiIQII", block, 64, 1700000000, 1, 0, sector - 8, 0, 2)
+    struct.pack_into("<QQQ", block, 128, 0, sector - 8, sector)
+    struct.pack_into("<I", block, 220, 2)
+    struct.pack_into("<HH", block, 256, 0, 1)
+    total = sum(struct.unpack_from("<65I", block))
+    struct.pack_into("<I", block, 216, ((total & 0xFFFFFFFF) + (total >> 32)) & 0xFFFFFFFF)
+    yield sector * 512, block
+
+
+def isw_raid_member(size):
+    yield size - 1024, b"Intel Raid ISM Cfg Sig. 1.1.00".ljust(512, b"\0")
+
+
+def zfs_member(size):
+    """The last two labels, each with a ring of uberblocks."""
+    for label in (size - 512 * 1024, size - 256 * 1024):
+        yield label, bytes(128 * 1024)
+        for slot in range(128):
+            yield label + (128 + slot) * 1024, struct.pack("<QQQ", 0x00BAB10C, 5000, slot + 1)
+
+
+with open(sys.argv[1], "r+b") as disk:
+    for offset, data in globals()[sys.argv[2]](disk.seek(0, os.SEEK_END)):
+        disk.seek(offset)
+        disk.write(data)
