@@ -18,10 +18,14 @@ install(CODE "
     set(NSCLONE_PROGRAM \"${CMAKE_INSTALL_BINDIR}/nsclone\")
     get_filename_component(NSCLONE_PROGRAM \"\${NSCLONE_PROGRAM}\" ABSOLUTE BASE_DIR \"\${CMAKE_INSTALL_PREFIX}\")
     string(REGEX REPLACE \".*/_CPack_Packages/.*/usr/\" /usr/ NSCLONE_PROGRAM \"\${NSCLONE_PROGRAM}\")
-    configure_file(\"${PROJECT_SOURCE_DIR}/examples/systemd/nsclone-backup@.service.in\"
-        \"${PROJECT_BINARY_DIR}/nsclone-backup@.service\" @ONLY)")
-install(FILES ${PROJECT_BINARY_DIR}/nsclone-backup@.service examples/systemd/nsclone-backup@.timer
-    DESTINATION lib/systemd/system)
+    foreach(unit backup verify)
+        configure_file(\"${PROJECT_SOURCE_DIR}/examples/systemd/nsclone-\${unit}@.service.in\"
+            \"${PROJECT_BINARY_DIR}/nsclone-\${unit}@.service\" @ONLY)
+    endforeach()")
+foreach(unit backup verify)
+    install(FILES ${PROJECT_BINARY_DIR}/nsclone-${unit}@.service examples/systemd/nsclone-${unit}@.timer
+        DESTINATION lib/systemd/system)
+endforeach()
 
 if(TARGET plugin)
     # Only nbdkit's own folder lets it find a plugin by its short name. A package is installed under /usr.

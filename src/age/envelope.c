@@ -17,7 +17,6 @@
 #define SCRYPT_LABEL VERSION_LINE "/scrypt"
 
 enum {
-    FILE_KEY_BYTES = 16,
     WRAPPED_BYTES = FILE_KEY_BYTES + CHUNK_TAG_BYTES,
 
     PAYLOAD_NONCE_BYTES = 16,
@@ -188,6 +187,11 @@ static bool make(const struct keys *keys, struct secrets *secrets, uint8_t *enve
     cursor = stpcpy(cursor, "---");
     if (!authenticate(secrets, envelope, (size_t)(cursor - (char *)envelope), mac))
         return false;
+    if (keys->own_file != NULL) {
+        keys->own_file->exists = true;
+        memcpy(keys->own_file->file_key, secrets->file_key, FILE_KEY_BYTES);
+        memcpy(keys->own_file->mac, mac, sizeof mac);
+    }
 
     uint8_t *nonce = (uint8_t *)cursor + snprintf(cursor, 64, " %s\n", to_base64(mac, sizeof mac).s);
 
@@ -349,6 +353,17 @@ static bool no_key_fits(const struct opening *opening, const char *name, struct 
                     : "; give its key with --identity");
 }
 
+/* Keys that were given have to fit by themselves, or the user would not learn that they are wrong. */
+static void try_own_file(struct opening *opening, const uint8_t mac[KEY_BYTES])
+{
+    const struct own_file *own = opening->keys->own_file;
+
+    if (keys_decrypt(opening->keys) || own == NULL || !own->exists || memcmp(own->mac, mac, KEY_BYTES) != 0)
+        return;
+    memcpy(opening->secrets.file_key, own->file_key, FILE_KEY_BYTES);
+    opening->unwrapped = true;
+}
+
 static bool open_text(struct opening *opening, const char *name, char *text, const uint8_t *envelope,
                       size_t covered, uint8_t payload_key[KEY_BYTES], struct error *error)
 {
@@ -367,6 +382,7 @@ static bool open_text(struct opening *opening, const char *name, char *text, con
             error, NSCLONE_DAMAGED,
             "%s is damaged: its age header is malformed, or not of version 1; use another copy of the image",
             name);
+    try_own_file(opening, stored);
     if (verdict == SOUND && !opening->unwrapped)
         return no_key_fits(opening, name, error);
     if (verdict != SOUND || !authenticate(&opening->secrets, envelope, covered, mac) ||

@@ -240,14 +240,24 @@ static bool load(struct keys *keys, const struct nsclone_options *options, char 
     return options->passphrase_file == NULL || add_passphrase(keys, options->passphrase_file, text, error);
 }
 
+/* One allocation, which is wiped as a whole. */
+struct key_ring {
+    struct keys keys;
+    struct stretched stretched;
+    struct own_file own_file;
+};
+
 struct keys *keys_load(const struct nsclone_options *options, struct error *error)
 {
-    struct keys *keys = allocate(1, sizeof *keys + sizeof *keys->stretched, error);
+    struct key_ring *ring = allocate(1, sizeof *ring, error);
+    struct keys *keys = (struct keys *)ring;
     char *text = keys != NULL ? allocate(1, KEY_FILE_BYTES, error) : NULL;
     const bool ok = text != NULL && load(keys, options, text, error);
 
-    if (keys != NULL)
-        keys->stretched = (struct stretched *)(keys + 1);
+    if (ring != NULL) {
+        keys->stretched = &ring->stretched;
+        keys->own_file = &ring->own_file;
+    }
     if (text != NULL)
         explicit_bzero(text, KEY_FILE_BYTES);
     free(text);
@@ -260,13 +270,18 @@ struct keys *keys_load(const struct nsclone_options *options, struct error *erro
 void keys_free(struct keys *keys)
 {
     if (keys != NULL)
-        explicit_bzero(keys, sizeof *keys + sizeof *keys->stretched);
+        explicit_bzero(keys, sizeof(struct key_ring));
     free(keys);
 }
 
 bool keys_encrypt(const struct keys *keys)
 {
     return keys->recipient_count > 0 || keys->passphrase_bytes > 0;
+}
+
+bool keys_decrypt(const struct keys *keys)
+{
+    return keys->identity_count > 0 || keys->passphrase_bytes > 0;
 }
 
 uint64_t keys_audience(const struct keys *keys)

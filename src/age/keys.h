@@ -7,6 +7,7 @@
 
 enum {
     KEY_BYTES = 32,
+    FILE_KEY_BYTES = 16,
     KEYS_MAX = 256,
     PASSPHRASE_MAX = 1024
 };
@@ -26,8 +27,16 @@ struct stretched {
     } keys[STRETCHED_MAX];
 };
 
+/* Of the file that was encrypted last, so that a job can read back what it wrote without a private key. */
+struct own_file {
+    bool exists;
+    uint8_t file_key[FILE_KEY_BYTES];
+    uint8_t mac[KEY_BYTES]; /* of its header */
+};
+
 struct keys {
     struct stretched *stretched;
+    struct own_file *own_file; /* may be NULL */
     uint8_t recipients[KEYS_MAX][KEY_BYTES];
     size_t recipient_count;
     uint8_t identities[KEYS_MAX][KEY_BYTES];
@@ -44,6 +53,9 @@ void keys_free(struct keys *keys);
 
 /* Whether what is written gets encrypted. */
 bool keys_encrypt(const struct keys *keys);
+
+/* Whether there is an identity or a passphrase. */
+bool keys_decrypt(const struct keys *keys);
 
 /* The same for the same recipients in any order; 0 without encryption. */
 uint64_t keys_audience(const struct keys *keys);

@@ -1,5 +1,6 @@
 #include "base/error.h"
 
+#include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,6 +11,7 @@ void error_set(struct error *error, enum nsclone_status status, const char *form
     va_list arguments;
 
     error->status = status;
+    error->cause = strstr(format, "%m") != NULL ? errno : 0;
     va_start(arguments, format);
     vsnprintf(error->message, sizeof error->message, format, arguments);
     va_end(arguments);

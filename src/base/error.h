@@ -13,6 +13,7 @@ enum {
 
 struct error {
     enum nsclone_status status;
+    int cause; /* the errno that the message quotes with %m, or 0 */
     char message[MESSAGE_MAX];
 };
 

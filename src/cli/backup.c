@@ -15,7 +15,7 @@ static void show_plan(const struct nsclone_report *report)
     for (size_t i = 0; (fact = nsclone_report_fact(report, i)) != NULL; i++) {
         const char *member = strrchr(fact->key, '.');
 
-        if (member == NULL)
+        if (strncmp(fact->key, "kept.", 5) != 0 && strncmp(fact->key, "pruned.", 7) != 0)
             continue;
         if (strcmp(member, ".path") == 0)
             printf("would %s ", fact->key[0] == 'k' ? "keep " : "prune");
@@ -46,7 +46,7 @@ const struct verb verb_backup = {
     .purpose = "Add a full or incremental image to a folder, and prune it.",
     .example = "backup /dev/nvme0n1 /backup/db --live --keep-daily 7 ",
     .options = TAKES_SNAPSHOT | TAKES(FULL_EVERY) | TAKES(KEEP_LAST) | TAKES(KEEP_DAILY) |
-               TAKES(KEEP_WEEKLY) | TAKES(KEEP_MONTHLY) | TAKES(METRICS),
+               TAKES(KEEP_WEEKLY) | TAKES(KEEP_MONTHLY) | TAKES(EXISTING) | TAKES(METRICS),
     .run = run,
     .show = show,
 };

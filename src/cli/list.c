@@ -20,11 +20,11 @@ static void show(const struct invocation *invocation, const struct nsclone_repor
     const struct nsclone_fact *fact = NULL;
 
     (void)invocation;
-    printf("%-20s  %-11s  %10s  %-7s  %s\n", "created", "kind", "size", "state", "path");
+    printf("%-20s  %-11s  %10s  %-12s  %s\n", "created", "kind", "size", "state", "path");
     for (size_t i = 0; (fact = nsclone_report_fact(report, i)) != NULL; i++) {
         if (strrchr(fact->key, '.') == NULL || strcmp(strrchr(fact->key, '.'), ".path") != 0)
             continue;
-        printf("%-20s  %-11s  %10s  %-7s  ", member(report, i, "created")->text,
+        printf("%-20s  %-11s  %10s  %-12s  ", member(report, i, "created")->text,
                member(report, i, "kind")->text, size_words(member(report, i, "image_bytes")->number).s,
                member(report, i, "state")->text);
         print_text(stdout, fact->text);

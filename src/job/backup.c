@@ -1,8 +1,7 @@
 #include "base/newfile.h"
 #include "device/mounts.h"
-#include "image/crc32c.h"
 #include "job/metrics.h"
-#include "job/retention.h"
+#include "job/prune.h"
 #include "job/snapshot.h"
 
 #include <errno.h>
@@ -16,33 +15,51 @@ struct backup {
     struct snapshot snapshot;
     struct folder folder;
     struct source_tag tag;
-    uint64_t newest_seconds;
+    struct metrics metrics;
+    bool knows_folder; /* it has been read, and is this source's */
+    bool is_pending;   /* the folder's last entry has no file */
 };
+
+/* `real` has its links resolved. */
+static bool check_mounted(struct job *job, const char *path, const char *real)
+{
+    char point[PATH_MAX];
+
+    return !find_missing_mount(real, point) || fail(&job->error, NSCLONE_REFUSED,
+                                                    "/etc/fstab has %s, but nothing is mounted there, so %s "
+                                                    "would lie on the disk below; mount it first",
+                                                    point, path);
+}
 
 static bool make_folder(struct job *job, const struct device *source, const char *path)
 {
+    const bool is_dry_run = task_has(&job->task, NSCLONE_DRY_RUN);
     char trimmed[PATH_MAX];
     struct newfile place = {0};
 
     snprintf(trimmed, sizeof trimmed, "%s", path);
     for (size_t length = strlen(trimmed); length > 1 && trimmed[length - 1] == '/';)
         trimmed[--length] = '\0';
-    if (!newfile_plan(&place, trimmed, &job->error))
+    if (!newfile_plan(&place, trimmed, &job->error) || !check_mounted(job, path, place.path))
         return false;
     if (holds_file(&source->status, AT_FDCWD, place.directory))
         return fail(&job->error, NSCLONE_REFUSED,
                     "%s would be stored on %s itself, and be lost with it; back up elsewhere", path,
                     source->name);
-    if (task_has(&job->task, NSCLONE_DRY_RUN))
-        return true;
 
     const int above = open(place.directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     const bool ok =
+        is_dry_run ||
         (above >= 0 && (mkdir(place.path, 0700) == 0 || errno == EEXIST) && sync_directory(above)) ||
         fail(&job->error, NSCLONE_REFUSED, "cannot create the folder %s: %m", path);
 
     if (above >= 0)
         close(above);
+    if (ok)
+        task_alert(&job->task,
+                   "%s the new folder %s; if it should hold earlier backups, check that its disk is mounted",
+                   is_dry_run ? "would create" : "created", path);
+    report_boolean(job->report, "new_folder", ok);
     return ok;
 }
 
@@ -60,8 +77,6 @@ static bool check_folder(struct job *job, struct backup *backup)
 
     if (newest == NULL)
         return true;
-    if (same_source(newest->tag, backup->tag))
-        backup->newest_seconds = newest->seconds;
     if (newest->is_encrypted && !keys_encrypt(job->keys))
         return fail(&job->error, NSCLONE_REFUSED,
                     "the backups in %s are encrypted, and this one would be in the clear; give --recipient "
@@ -75,87 +90,107 @@ static bool check_folder(struct job *job, struct backup *backup)
                 backup->snapshot.copy.source.device->name);
 }
 
-/* Reads all of a file and checks its frames, without expanding them. So each backup is checked once, by the
- * next. */
-static bool check_frames(struct job *job, const char *path)
+static size_t chain_length(const struct folder *folder, size_t index)
 {
-    struct playback playback = {0};
-    struct batch *batch = allocate(1, sizeof *batch, &job->error);
-    bool more = true;
-
-    if (batch != NULL)
-        batch->coded = allocate(1, BATCH_CODED_BYTES, &job->error);
-
-    bool ok = batch != NULL && batch->coded != NULL && playback_open(job, &playback, path, NULL, VIEW_FILE);
-
-    while (ok && (ok = decoder_has_more(playback.decoder, &more, &job->error)) && more)
-        ok = decoder_next(playback.decoder, batch, true, &job->error) &&
-             (crc32c(batch->coded, batch_coded_bytes(batch)) == batch->coded_crc ||
-              format_damaged(&job->error, path, batch->image_position, "a record's data fails its checksum"));
-    ok = ok && decoder_finish(playback.decoder, &job->error);
-
-    playback_close(&playback);
-    if (batch != NULL)
-        free(batch->coded);
-    free(batch);
-    return ok;
-}
-
-/* Marks it if it is damaged. One that cannot be opened for want of a key is not held against it. */
-static bool check_entry(struct job *job, struct folder_entry *entry)
-{
-    if (check_frames(job, entry->path))
-        return true;
-    if (job->error.status == NSCLONE_DAMAGED && !task_has(&job->task, NSCLONE_DRY_RUN))
-        folder_mark_damaged(entry);
-    else if (job->error.status == NSCLONE_DAMAGED)
-        entry->state = ENTRY_DAMAGED;
-    return entry->is_encrypted && job->error.status == NSCLONE_REFUSED;
-}
-
-static bool can_go_on(struct job *job, struct backup *backup, struct folder_entry *newest)
-{
-    const struct folder *folder = &backup->folder;
-    struct parent *parent = &backup->snapshot.parent;
-    struct image_header header = {0};
     size_t length = 0;
 
-    if (!check_entry(job, newest))
-        return false;
-    for (size_t i = folder->count - 1; i < folder->count && length < CHAIN_IMAGES_MAX;
-         i = parent_of(folder, i), length++) {
-        if (folder->entries[i].state == ENTRY_DAMAGED)
-            return fail(&job->error, NSCLONE_DAMAGED, "%s is damaged", folder->entries[i].path);
-    }
-    if (length >= job->task.options.full_every || newest->is_encrypted != keys_encrypt(job->keys))
-        return true;
+    for (; index < folder->count && length < CHAIN_IMAGES_MAX; index = parent_of(folder, index))
+        length++;
+    return length;
+}
 
-    copy_describe(job, &backup->snapshot.copy, &header);
-    return parent_open(job, parent, newest->path) && parent_adopt(job, parent, &header) &&
-           (!parent_has_other_keys(job, parent) ||
-            fail(&job->error, NSCLONE_REFUSED, "%s has other recipients", newest->path)) &&
-           playback_check_tables(job, &parent->playback);
+static bool add_entry(struct job *job, struct backup *backup, bool is_full)
+{
+    if (backup->is_pending)
+        folder_drop_last(&backup->folder);
+    backup->is_pending = folder_add_backup(job, &backup->folder, backup->tag, is_full) != NULL;
+    return backup->is_pending;
+}
+
+/* The share follows from the serial numbers, so nothing has to remember whose turn it is. An incremental is
+ * small, so the run after it reads all of it. */
+static bool check_link(struct job *job, struct folder_entry *entry, uint64_t next_sequence, bool needs_all)
+{
+    const uint64_t turn = next_sequence - entry->sequence - 1;
+
+    if (needs_all && task_has(&job->task, NSCLONE_VERIFY))
+        return scrub_deeply(job, entry);
+    if (needs_all || (turn == 0 && !entry->is_full))
+        return scrub_whole(job, entry);
+    return scrub_share(job, entry, turn);
+}
+
+/* Checks a share of the chain that ends with the `newest`. If --verify or pruning is going to read all of it,
+ * that is done now, while damage can still be answered with a full backup. */
+static bool check_chain(struct job *job, struct folder *folder, size_t newest, bool needs_all)
+{
+    const uint64_t next_sequence = folder->entries[newest].sequence + 1;
+
+    if (health_state(folder, newest) >= STATE_BROKEN) {
+        health_explain(folder, newest, &job->error);
+        return false;
+    }
+    for (size_t i = newest; i < folder->count; i = parent_of(folder, i)) {
+        if (!check_link(job, &folder->entries[i], next_sequence, needs_all))
+            return false;
+    }
+    return true;
+}
+
+static bool open_parent(struct job *job, struct snapshot *snapshot, const char *path)
+{
+    struct parent *parent = &snapshot->parent;
+    struct image_header header = {0};
+
+    copy_describe(job, &snapshot->copy, &header);
+    if (!parent_open(job, parent, path) || !parent_adopt(job, parent, &header))
+        return false;
+    if (parent_has_other_keys(job, parent))
+        return fail(&job->error, NSCLONE_REFUSED, "%s has other recipients", path);
+    return playback_check_tables(job, &parent->playback);
 }
 
 /* Leaves the parent open if the backup can be an incremental. Whatever is wrong with the earlier ones, a full
  * one is still worth having. */
 static bool choose_parent(struct job *job, struct backup *backup)
 {
-    struct folder_entry *newest = newest_backup(&backup->folder);
+    struct folder *folder = &backup->folder;
 
-    if (newest == NULL || can_go_on(job, backup, newest))
+    if (newest_backup(folder) == NULL)
+        return true;
+
+    const size_t newest = folder->count - 1;
+    const bool continues = chain_length(folder, newest) < job->task.options.full_every &&
+                           folder->entries[newest].is_encrypted == keys_encrypt(job->keys);
+    bool prunes = false;
+
+    if (continues && (!add_entry(job, backup, false) || !prune_is_due(job, folder, &prunes)))
+        return false;
+
+    const bool needs_all = continues && (prunes || task_has(&job->task, NSCLONE_VERIFY)) &&
+                           !task_has(&job->task, NSCLONE_DRY_RUN);
+
+    if (check_chain(job, folder, newest, needs_all) &&
+        (!continues || open_parent(job, &backup->snapshot, folder->entries[newest].path)))
         return true;
 
     parent_close(&backup->snapshot.parent);
     if (job->error.status == NSCLONE_CANCELLED)
         return false;
-    task_note(&job->task, NSCLONE_NOTE_WARNING, "%s; making a full backup", job->error.message);
+    if (job->error.status != NSCLONE_REFUSED)
+        task_alert(&job->task, "%s; making a full backup", job->error.message);
+    else if (continues)
+        task_note(&job->task, NSCLONE_NOTE_WARNING, "%s; making a full backup", job->error.message);
+    health_save(job, folder);
     return true;
 }
 
 static bool lock_folder(struct job *job, struct folder *folder, const char *path)
 {
-    return folder_open(job, folder, path) && folder_lock(job, folder);
+    char real[PATH_MAX];
+
+    return folder_open(job, folder, path) &&
+           (realpath(path, real) == NULL || check_mounted(job, path, real)) && folder_lock(job, folder);
 }
 
 /* The lock comes first, since an overlapping run would hold the source too. A new folder waits for a sound
@@ -166,6 +201,9 @@ static bool open_both(struct job *job, struct backup *backup, const char *source
     struct folder *folder = &backup->folder;
     const bool is_new = access(path, F_OK) != 0 && errno == ENOENT;
 
+    if (is_new && task_has(&job->task, NSCLONE_EXISTING))
+        return fail(&job->error, NSCLONE_REFUSED, "%s does not exist (--existing); is its disk mounted?",
+                    path);
     if ((!is_new && !lock_folder(job, folder, path)) || !copy_open(job, copy, source) ||
         !source_tag_of(job, copy->source.device, &backup->tag) ||
         (is_new && !make_folder(job, copy->source.device, path)))
@@ -174,9 +212,10 @@ static bool open_both(struct job *job, struct backup *backup, const char *source
         *folder = (struct folder){.path = path, .fd = -1};
         return true;
     }
-    if ((is_new && !lock_folder(job, folder, path)) || !folder_read(job, folder, false) ||
+    if ((is_new && !lock_folder(job, folder, path)) || !scrub_read_folder(job, folder, false) ||
         !check_folder(job, backup))
         return false;
+    backup->knows_folder = true;
     if (!task_has(&job->task, NSCLONE_DRY_RUN))
         folder_clear_leftovers(job, folder);
     return true;
@@ -191,56 +230,69 @@ static bool take_snapshot(struct job *job, struct backup *backup, struct operand
         return false;
 
     const bool is_full = snapshot->parent.playback.chain == NULL;
-    const struct folder_entry *entry = folder_add_backup(
-        job, &backup->folder, backup->tag, is_full ? NULL : newest_backup(&backup->folder)->name);
 
-    if (entry == NULL)
+    if (!add_entry(job, backup, is_full))
         return false;
+
+    const struct folder_entry *entry = newest_backup(&backup->folder);
+
     report_text(job->report, "image", entry->path);
     report_text(job->report, "kind", is_full ? "full" : "incremental");
     report_boolean(job->report, "dry_run", task_has(&job->task, NSCLONE_DRY_RUN));
     return backup->folder.fd < 0 || snapshot_run(job, snapshot, entry->path);
 }
 
-/* Before anything goes, the new backup and all that it rests on are read once more. */
-static bool check_before_pruning(struct job *job, const struct folder *folder, const char **reasons)
+/* Makes the folder's entries match its files again. The image may exist although the run has failed, as after
+ * a failure of --on-resume. */
+static void take_stock(struct job *job, struct backup *backup)
 {
-    bool prunes = false;
+    struct folder *folder = &backup->folder;
 
-    for (size_t i = 0; i < folder->count; i++)
-        prunes = prunes || reasons[i] == NULL;
-    for (size_t i = folder->count - 1; prunes && i < folder->count; i = parent_of(folder, i)) {
-        if (!check_entry(job, &folder->entries[i])) {
-            error_append(&job->error, ". The new backup needs it, so nothing was pruned");
-            return false;
-        }
-    }
-    return true;
+    if (!backup->is_pending || task_has(&job->task, NSCLONE_DRY_RUN))
+        return;
+    if (device_exists(newest_backup(folder)->path))
+        folder_read_last(job, folder);
+    else
+        folder_drop_last(folder);
+    backup->is_pending = false;
 }
 
-/* Newest first, so that no image outlives its parent. */
-static bool prune(struct job *job, const struct folder *folder)
+static bool check_new_backup(struct job *job, struct folder *folder)
 {
-    const char **reasons = retention_decide(folder, &job->task.options, &job->error);
-    size_t counts[2] = {0};
-    bool ok = reasons != NULL &&
-              (task_has(&job->task, NSCLONE_DRY_RUN) || check_before_pruning(job, folder, reasons));
+    struct folder_entry *entry = newest_backup(folder);
 
-    for (size_t i = folder->count; ok && i-- > 0;) {
-        const bool kept = reasons[i] != NULL;
-        const char *list = kept ? "kept" : "pruned";
+    if (entry->access != ENTRY_UNREADABLE)
+        return true;
+    if (scrub_whole(job, entry))
+        error_set(&job->error, NSCLONE_FAILED, "%s could not be opened once it was written", entry->path);
+    return false;
+}
 
-        ok = kept || task_has(&job->task, NSCLONE_DRY_RUN) ||
-             (task_tick(&job->task, &job->error) && folder_remove(job, folder, &folder->entries[i]));
-        if (ok) {
-            report_text(job->report, key_of(list, counts[kept], "path").s, folder->entries[i].path);
-            report_text(job->report, key_of(list, counts[kept]++, "reason").s,
-                        reasons[i] != NULL ? reasons[i] : "no rule keeps it, and no kept image needs it");
-        }
+static void count_states(struct job *job, struct backup *backup)
+{
+    const struct folder *folder = &backup->folder;
+    struct metrics *metrics = &backup->metrics;
+
+    metrics->has_states = true;
+    for (size_t i = 0; i < folder->count; i++) {
+        const struct folder_entry *entry = &folder->entries[i];
+
+        if (entry->is_removed)
+            continue;
+
+        const enum image_state state = health_state(folder, i);
+
+        metrics->images[state]++;
+        if (entry->sequence != 0 && state < STATE_PARTIAL)
+            metrics->newest_seconds = entry->seconds;
     }
-    report_number(job->report, "pruned_count", counts[false]);
-    free(reasons);
-    return ok;
+
+    const uint64_t unusable = metrics->images[STATE_DAMAGED] + metrics->images[STATE_BROKEN];
+
+    if (unusable > 0)
+        task_note(&job->task, NSCLONE_NOTE_WARNING,
+                  "%u of the images in %s cannot be restored, and are never pruned; nsclone list shows which",
+                  (uint32_t)unusable, folder->path);
 }
 
 static bool publish_metrics(struct job *job, struct metrics metrics, bool ok)
@@ -266,19 +318,21 @@ static bool publish_metrics(struct job *job, struct metrics metrics, bool ok)
 static bool backup(struct job *job, struct operands operands)
 {
     const double began = now_seconds();
-    struct backup backup = {0};
-    const bool taken = snapshot_close(job, &backup.snapshot, take_snapshot(job, &backup, operands));
-    const bool ok = taken && (job->lost_bytes != 0 || prune(job, &backup.folder));
-    const struct metrics metrics = {
-        .source = operands.first,
-        .folder = operands.second,
-        .seconds = now_seconds() - began,
-        .newest_seconds = backup.newest_seconds,
-    };
-    const bool published = publish_metrics(job, metrics, ok);
+    struct backup backup = {.metrics = {.source = operands.first, .folder = operands.second}};
+    bool ok = snapshot_close(job, &backup.snapshot, take_snapshot(job, &backup, operands));
 
+    take_stock(job, &backup);
+    ok = ok && check_new_backup(job, &backup.folder);
+    if (ok && job->lost_bytes == 0)
+        ok = prune(job, &backup.folder, &backup.metrics.pruning_is_held);
+    if (backup.knows_folder) {
+        health_save(job, &backup.folder);
+        count_states(job, &backup);
+    }
+    backup.metrics.seconds = now_seconds() - began;
+    ok = publish_metrics(job, backup.metrics, ok);
     folder_close(&backup.folder);
-    return published;
+    return ok;
 }
 
 enum nsclone_status nsclone_backup(const char *source, const char *folder,

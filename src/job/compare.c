@@ -135,6 +135,15 @@ bool check_image(struct job *job, struct playback *playback)
     return false;
 }
 
+bool check_file(struct job *job, const char *path)
+{
+    struct playback playback = {0};
+    const bool ok = playback_open(job, &playback, path, NULL, VIEW_FILE) && check_image(job, &playback);
+
+    playback_close(&playback);
+    return ok;
+}
+
 /* Skipping a device's holes takes them for zeros. That is right if they are, and for an image that did so
  * too. */
 static enum nsclone_map map_to_compare(const struct job *job, const struct device *device,

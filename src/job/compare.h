@@ -5,6 +5,9 @@
 #include "job/reading.h"
 #include "job/source.h"
 
+/* Checks one file, without its ancestors. */
+bool check_file(struct job *job, const char *path) MUST_CHECK;
+
 /* These start the playback and run it to its end. */
 bool check_image(struct job *job, struct playback *playback) MUST_CHECK;
 /* A larger device must hold only zeros past the image's end. */

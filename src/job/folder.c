@@ -16,11 +16,9 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
-#include <sys/xattr.h>
 #include <unistd.h>
 
 #define TIME_FORMAT "%Y%m%dT%H%M%SZ"
-#define DAMAGE_ATTRIBUTE "user.nsclone.damaged" /* holds the time of the contents that were */
 #define LEFTOVER_SUFFIX ".nsclone-??????"
 
 enum {
@@ -137,44 +135,24 @@ static bool read_entry(struct job *job, struct folder_entry *entry, const struct
     const struct image_trailer *trailer = decoder != NULL ? decoder_trailer(decoder) : NULL;
 
     entry->is_encrypted = entry->is_encrypted || is_age;
-    entry->state = is_age && error.status == NSCLONE_REFUSED ? ENTRY_LOCKED : ENTRY_DAMAGED;
+    entry->access = is_age && error.status == NSCLONE_REFUSED ? ENTRY_LOCKED : ENTRY_UNREADABLE;
     if (trailer != NULL) {
         const struct image_header *header = decoder_header(decoder);
 
-        entry->state = ENTRY_READ;
+        entry->access = ENTRY_READ;
+        entry->is_inconsistent = trailer->inconsistent;
         entry->has_losses = trailer->bytes[EXTENT_UNREADABLE] != 0;
         entry->size_bytes = header->disk.size_bytes;
         entry->is_full = !header_has(header, FEATURE_PARENT);
         entry->seconds = entry->sequence != 0 ? entry->seconds : header->created_ns / 1000000000;
         memcpy(entry->parent, header->parent.name, sizeof entry->parent);
+        memcpy(entry->id, header->id, IMAGE_ID_BYTES);
+        memcpy(entry->parent_id, header->parent.id, IMAGE_ID_BYTES);
         memcpy(entry->digest, trailer->digest, DIGEST_BYTES);
     }
     decoder_free(decoder);
     input_close(input);
     return is_image;
-}
-
-void folder_mark_damaged(struct folder_entry *entry)
-{
-    struct stat status;
-
-    entry->state = ENTRY_DAMAGED;
-    if (stat(entry->path, &status) == 0)
-        setxattr(entry->path, DAMAGE_ATTRIBUTE, &status.st_mtim, sizeof status.st_mtim, 0);
-}
-
-void folder_mark_intact(struct folder_entry *entry)
-{
-    entry->state = ENTRY_READ;
-    removexattr(entry->path, DAMAGE_ATTRIBUTE);
-}
-
-static bool is_marked_damaged(const char *path, const struct stat *status)
-{
-    struct timespec then;
-
-    return getxattr(path, DAMAGE_ATTRIBUTE, &then, sizeof then) == sizeof then &&
-           then.tv_sec == status->st_mtim.tv_sec && then.tv_nsec == status->st_mtim.tv_nsec;
 }
 
 static bool consider(struct job *job, struct folder *folder, const char *name, bool thorough)
@@ -214,9 +192,7 @@ static bool consider(struct job *job, struct folder *folder, const char *name, b
     if (!read_entry(job, entry, thorough || !is_backup || job->keys->passphrase_bytes == 0 ? job->keys : NULL,
                     is_age) &&
         !is_backup)
-        free(folder->entries[--folder->count].path);
-    else if (is_marked_damaged(entry->path, &status))
-        entry->state = ENTRY_DAMAGED;
+        folder_drop_last(folder);
     return task_tick(&job->task, &job->error);
 }
 
@@ -266,6 +242,21 @@ bool folder_read(struct job *job, struct folder *folder, bool thorough)
         return false;
     if (folder->count > 0)
         qsort(folder->entries, folder->count, sizeof *folder->entries, compare_entries);
+    folder->keys_were_tried = keys_decrypt(job->keys) && (thorough || job->keys->passphrase_bytes == 0);
+    return true;
+}
+
+bool folder_unlock(struct job *job, struct folder *folder)
+{
+    if (folder->keys_were_tried || !keys_decrypt(job->keys))
+        return true;
+    for (size_t i = 0; i < folder->count; i++) {
+        if (folder->entries[i].access == ENTRY_LOCKED)
+            read_entry(job, &folder->entries[i], job->keys, true);
+        if (!task_tick(&job->task, &job->error))
+            return false;
+    }
+    folder->keys_were_tried = true;
     return true;
 }
 
@@ -277,7 +268,10 @@ static bool visit_leftover(struct job *job, const char *name, void *context)
     if (fnmatch(".*" LEFTOVER_SUFFIX, name, 0) != 0)
         return true;
     snprintf(inner, sizeof inner, "%.*s", (int)(strlen(name) - strlen(LEFTOVER_SUFFIX) - 1), name + 1);
-    if (parse_name(inner, &(struct folder_entry){0}) && unlinkat(folder->fd, name, 0) == 0)
+
+    const bool is_ours = strcmp(inner, HEALTH_FILE) == 0 || parse_name(inner, &(struct folder_entry){0});
+
+    if (is_ours && unlinkat(folder->fd, name, 0) == 0)
         task_note(&job->task, NSCLONE_NOTE_DETAIL, "removed %s, which a killed run left", name);
     return true;
 }
@@ -288,9 +282,8 @@ void folder_clear_leftovers(struct job *job, const struct folder *folder)
 }
 
 const struct folder_entry *folder_add_backup(struct job *job, struct folder *folder, struct source_tag tag,
-                                             const char *parent)
+                                             bool is_full)
 {
-    const bool is_full = parent == NULL;
     const uint64_t sequence = folder->count > 0 ? folder->entries[folder->count - 1].sequence + 1 : 1;
     const bool plain =
         is_full && !task_has(&job->task, NSCLONE_PACKED) && !task_has(&job->task, NSCLONE_LIVE);
@@ -307,17 +300,36 @@ const struct folder_entry *folder_add_backup(struct job *job, struct folder *fol
 
     struct folder_entry *entry = append(job, folder, name);
 
-    if (entry != NULL && !is_full)
-        snprintf(entry->parent, sizeof entry->parent, "%s", parent);
+    if (entry != NULL && !is_full) {
+        snprintf(entry->parent, sizeof entry->parent, "%s", entry[-1].name);
+        memcpy(entry->parent_id, entry[-1].id, IMAGE_ID_BYTES);
+    }
     if (entry == NULL || entry->sequence != 0)
         return entry;
     error_set(&job->error, NSCLONE_REFUSED, "%s has run out of numbers; use a new folder", folder->path);
     return NULL;
 }
 
-bool folder_remove(struct job *job, const struct folder *folder, const struct folder_entry *entry)
+void folder_drop_last(struct folder *folder)
 {
-    return (unlinkat(folder->fd, entry->name, 0) == 0 && sync_directory(folder->fd)) ||
+    free(folder->entries[--folder->count].path);
+}
+
+void folder_read_last(struct job *job, struct folder *folder)
+{
+    struct folder_entry *entry = &folder->entries[folder->count - 1];
+    struct stat status;
+
+    if (fstatat(folder->fd, entry->name, &status, 0) == 0)
+        entry->file_bytes = (uint64_t)status.st_size;
+    read_entry(job, entry, job->keys, entry->is_encrypted);
+    entry->has_news = entry->has_losses || entry->is_inconsistent;
+}
+
+bool folder_remove(struct job *job, const struct folder *folder, struct folder_entry *entry)
+{
+    entry->is_removed = unlinkat(folder->fd, entry->name, 0) == 0;
+    return (entry->is_removed && sync_directory(folder->fd)) ||
            fail(&job->error, NSCLONE_FAILED, "the backup is complete, but %s cannot be pruned: %m",
                 entry->path);
 }

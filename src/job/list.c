@@ -1,16 +1,16 @@
-#include "job/folder.h"
+#include "job/scrub.h"
 
-static void report_entry(struct nsclone_report *report, size_t i, const struct folder_entry *entry)
+static void report_entry(struct nsclone_report *report, const struct folder *folder, size_t i)
 {
-    static const char *const states[] = {"ok", "locked", "damaged"};
+    const struct folder_entry *entry = &folder->entries[i];
 
     report_text(report, key_of("images", i, "path").s, entry->path);
     report_text(report, key_of("images", i, "created").s, text_time(entry->seconds).s);
     report_text(report, key_of("images", i, "kind").s, entry->is_full ? "full" : "incremental");
     report_number(report, key_of("images", i, "image_bytes").s, entry->file_bytes);
     report_boolean(report, key_of("images", i, "encrypted").s, entry->is_encrypted);
-    report_text(report, key_of("images", i, "state").s, states[entry->state]);
-    if (entry->state != ENTRY_READ)
+    report_text(report, key_of("images", i, "state").s, health_state_name(health_state(folder, i)));
+    if (entry->access != ENTRY_READ)
         return;
     report_number(report, key_of("images", i, "size_bytes").s, entry->size_bytes);
     report_text(report, key_of("images", i, "digest").s, text_hex(entry->digest, DIGEST_BYTES).s);
@@ -21,11 +21,11 @@ static void report_entry(struct nsclone_report *report, size_t i, const struct f
 static bool list(struct job *job, struct operands operands)
 {
     struct folder folder = {0};
-    const bool ok =
-        job_load_keys(job) && folder_open(job, &folder, operands.first) && folder_read(job, &folder, true);
+    const bool ok = job_load_keys(job) && folder_open(job, &folder, operands.first) &&
+                    scrub_read_folder(job, &folder, true);
 
     for (size_t i = 0; ok && i < folder.count; i++)
-        report_entry(job->report, i, &folder.entries[i]);
+        report_entry(job->report, &folder, i);
     folder_close(&folder);
     return ok;
 }

@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #define FILE_START "# HELP nsclone_"
+#define IMAGES "nsclone_backup_images"
 #define LAST_SUCCESS "nsclone_backup_last_success_timestamp_seconds"
 
 static double earlier_success(const char *path, double otherwise)
@@ -50,6 +51,30 @@ static double reported(const struct job *job, const char *key)
     return fact != NULL ? (double)fact->number + fact->real : 0;
 }
 
+static void print_heading(FILE *file, const char *name, const char *help)
+{
+    fprintf(file, "# HELP %s %s\n# TYPE %s gauge\n", name, help, name);
+}
+
+/* `state` may be NULL. */
+static void print_sample(FILE *file, const struct metrics *metrics, const char *name, const char *state,
+                         double value)
+{
+    /* Not %f, whose decimal mark follows the caller's locale. */
+    const uint64_t whole = (uint64_t)value;
+    const uint32_t thousandths = (uint32_t)((value - (double)whole) * 1000);
+
+    fprintf(file, "%s{", name);
+    print_label(file, "source", metrics->source);
+    print_label(file, ",folder", metrics->folder);
+    if (state != NULL)
+        print_label(file, ",state", state);
+    fprintf(file, "} %" PRIu64, whole);
+    if (thousandths != 0)
+        fprintf(file, ".%03u", thousandths);
+    fputc('\n', file);
+}
+
 static void print_metrics(FILE *file, const struct job *job, const struct metrics *metrics,
                           double last_success)
 {
@@ -68,23 +93,18 @@ static void print_metrics(FILE *file, const struct job *job, const struct metric
         {"nsclone_backup_pause_seconds", "How long it paused the source.", reported(job, "pause_ms") / 1000},
         {"nsclone_backup_read_bytes", "What it read from the source.", reported(job, "read_bytes")},
         {"nsclone_backup_image_bytes", "The size of the image that it wrote.", reported(job, "image_bytes")},
+        {"nsclone_backup_pruning_held", "Whether a doubt kept it from pruning.", metrics->pruning_is_held},
     };
 
     for (size_t i = 0; i < COUNT_OF(gauges); i++) {
-        fprintf(file, "# HELP %s %s\n# TYPE %s gauge\n%s{", gauges[i].name, gauges[i].help, gauges[i].name,
-                gauges[i].name);
-        print_label(file, "source", metrics->source);
-        print_label(file, ",folder", metrics->folder);
-
-        /* Not %f, whose decimal mark follows the caller's locale. */
-        const uint64_t whole = (uint64_t)gauges[i].value;
-        const uint32_t thousandths = (uint32_t)((gauges[i].value - (double)whole) * 1000);
-
-        fprintf(file, "} %" PRIu64, whole);
-        if (thousandths != 0)
-            fprintf(file, ".%03u", thousandths);
-        fputc('\n', file);
+        print_heading(file, gauges[i].name, gauges[i].help);
+        print_sample(file, metrics, gauges[i].name, NULL, gauges[i].value);
     }
+    if (!metrics->has_states)
+        return;
+    print_heading(file, IMAGES, "The images in the folder, by their state.");
+    for (enum image_state state = 0; state < IMAGE_STATES; state++)
+        print_sample(file, metrics, IMAGES, health_state_name(state), (double)metrics->images[state]);
 }
 
 static bool fill(const struct newfile *target, const struct job *job, const struct metrics *metrics,

@@ -1,14 +1,17 @@
 /* How a backup went, as Prometheus text. */
 #pragma once
 
-#include "job/job.h"
+#include "job/health.h"
 
 struct metrics {
     const char *source;
     const char *folder;
     enum nsclone_status status;
     double seconds;
-    uint64_t newest_seconds; /* the time of the folder's newest backup, for want of an earlier file */
+    uint64_t newest_seconds; /* the time of the newest sound backup, for want of an earlier file */
+    bool pruning_is_held;
+    bool has_states; /* the folder could be read */
+    uint64_t images[IMAGE_STATES];
 };
 
 /* Replaces the file atomically. The job's report gives the bytes. */

@@ -192,6 +192,14 @@ bool playback_check_tables(struct job *job, struct playback *playback)
     return false;
 }
 
+void warn_of_inconsistent_image(struct job *job, const char *name)
+{
+    task_alert(
+        &job->task,
+        "%s was taken from a source in use and may be inconsistent; check its file systems after a restore",
+        name);
+}
+
 void playback_report(struct job *job, struct playback *playback)
 {
     const struct image_trailer *trailer = decoder_trailer(playback->decoder);
@@ -205,11 +213,7 @@ void playback_report(struct job *job, struct playback *playback)
     struct image_trailer contents = *trailer;
 
     if (trailer->inconsistent && !playback->warned)
-        task_alert(
-            &job->task,
-            "%s was taken from a source in use and may be inconsistent; check its file systems after a "
-            "restore",
-            input_name(playback->input));
+        warn_of_inconsistent_image(job, input_name(playback->input));
     playback->warned = true;
     if (playback->merger != NULL)
         memcpy(contents.bytes, playback->disk_bytes, sizeof contents.bytes);

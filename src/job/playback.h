@@ -62,6 +62,8 @@ bool playback_next_table(struct playback *playback, struct batch **batch, struct
 /* Goes through all the tables. A merged playback can then begin again. */
 bool playback_check_tables(struct job *job, struct playback *playback) MUST_CHECK;
 
+void warn_of_inconsistent_image(struct job *job, const char *name);
+
 /* Not while the pipeline runs. */
 void playback_report(struct job *job, struct playback *playback);
 

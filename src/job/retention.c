@@ -31,18 +31,6 @@ static bool claims(struct rule *rule, const struct folder_entry *entry)
     return true;
 }
 
-static bool can_be_restored(const struct folder *folder, size_t index)
-{
-    for (size_t depth = 0; index < folder->count && depth < CHAIN_IMAGES_MAX;
-         depth++, index = parent_of(folder, index)) {
-        if (folder->entries[index].state == ENTRY_DAMAGED)
-            return false;
-        if (folder->entries[index].is_full)
-            return true;
-    }
-    return false;
-}
-
 /* Lists those to which the rules apply, newest first, and gives the others their reasons. */
 static size_t find_candidates(const struct folder *folder, const char **reasons, size_t *candidates)
 {
@@ -57,8 +45,13 @@ static size_t find_candidates(const struct folder *folder, const char **reasons,
             continue;
         }
         tag = entry->tag;
-        if (!can_be_restored(folder, i) || entry->has_losses)
+
+        const enum image_state state = health_state(folder, i);
+
+        if (state >= STATE_PARTIAL)
             reasons[i] = "it is damaged or incomplete, so it is left to you";
+        else if (state == STATE_LOCKED && folder->keys_were_tried)
+            reasons[i] = "the given key does not open it, so it is left to you";
         else
             candidates[count++] = i;
     }
@@ -123,7 +116,7 @@ static void keep_ancestors(const struct folder *folder, const char **reasons, si
 
         for (size_t i = 0; i < folder->count; i++) {
             if (reasons[i] == NULL && may_be_parent(&folder->entries[i], child)) {
-                reasons[i] = child->sequence == 0 && child->state != ENTRY_READ
+                reasons[i] = child->sequence == 0 && child->access != ENTRY_READ
                                  ? "an image that cannot be read may need it"
                                  : "a kept image needs it";
                 pending[count++] = i;

@@ -1,7 +1,7 @@
 /* Which backups stay. It depends on nothing but its arguments and the time zone. */
 #pragma once
 
-#include "job/folder.h"
+#include "job/health.h"
 
 /* Gives, for free(), why each entry stays, or NULL if it goes. The last entry is the backup that was just
  * made. */

@@ -1,16 +1,10 @@
 #include "job/compare.h"
-#include "job/folder.h"
+#include "job/scrub.h"
 
+#include <stdlib.h>
 #include <string.h>
 
-static bool check_file(struct job *job, const char *path)
-{
-    struct playback playback = {0};
-    const bool ok = playback_open(job, &playback, path, NULL, VIEW_FILE) && check_image(job, &playback);
-
-    playback_close(&playback);
-    return ok;
-}
+#define LACKS_BLOCKS "%s lacks blocks that were unreadable in its source; info --extents lists them"
 
 /* Merging passes over what later layers replace, so each file is also checked alone. */
 static bool check_files(struct job *job, const struct chain *chain)
@@ -52,16 +46,10 @@ static bool verify_image(struct job *job, struct operands operands)
     if (ok)
         playback_report(job, &playback);
     if (ok && operands.second == NULL && playback.disk_bytes[EXTENT_UNREADABLE] != 0)
-        task_alert(&job->task,
-                   "the image lacks blocks that were unreadable in its source; info --extents lists them");
+        task_alert(&job->task, LACKS_BLOCKS, input_name(playback.input));
     playback_close(&playback);
     source_close(&source);
     return ok;
-}
-
-static bool check_member(struct job *job, struct operands operands)
-{
-    return check_file(job, operands.first);
 }
 
 /* Its ancestors' data has its own turn. */
@@ -75,59 +63,120 @@ static bool check_member_chain(struct job *job, struct operands operands)
     return ok;
 }
 
-/* In jobs of their own, since a failure stops a job's task for good. The next backup heeds the mark. */
-static bool verify_member(struct job *job, const struct folder *folder, size_t index, struct error *error)
+/* What the checks of one image came to. */
+struct finding {
+    enum nsclone_status status;
+    char *message;
+};
+
+static bool keep_finding(struct job *job, struct finding *finding, const struct error *error)
 {
-    struct folder_entry *entry = &folder->entries[index];
-    const struct operands operands = {entry->path, NULL};
-    const size_t parent = parent_of(folder, index);
-
-    if (!job_run_within(job, check_member, operands, error)) {
-        if (error->status == NSCLONE_DAMAGED)
-            folder_mark_damaged(entry);
-        return false;
-    }
-    folder_mark_intact(entry);
-
-    const bool ok = job_run_within(job, check_member_chain, operands, error) &&
-                    (parent >= index || folder->entries[parent].state != ENTRY_DAMAGED ||
-                     fail(error, NSCLONE_DAMAGED, "%s rests on %s, which is damaged", entry->path,
-                          folder->entries[parent].name));
-
-    if (!ok && error->status == NSCLONE_DAMAGED)
-        entry->state = ENTRY_DAMAGED;
-    return ok;
+    finding->status = error->status;
+    finding->message = strdup(error->message);
+    return finding->message != NULL || fail(&job->error, NSCLONE_FAILED, "out of memory");
 }
 
-static bool verify_entries(struct job *job, const struct folder *folder)
+static bool verify_files(struct job *job, struct folder *folder, struct finding *findings)
 {
-    struct error first = {0};
-    size_t failed = 0;
-
     for (size_t i = 0; i < folder->count; i++) {
-        const char *path = folder->entries[i].path;
-        struct error error;
-
-        report_text(job->report, key_of("images", i, "path").s, path);
-
-        const bool ok = verify_member(job, folder, i, &error);
-
-        report_boolean(job->report, key_of("images", i, "intact").s, ok);
+        if (!scrub_deeply(job, &folder->entries[i]) && !keep_finding(job, &findings[i], &job->error))
+            return false;
         if (!task_tick(&job->task, &job->error))
             return false;
-        if (ok)
-            continue;
-        report_text(job->report, key_of("images", i, "error").s, error.message);
-        task_note(&job->task, NSCLONE_NOTE_WARNING, "%s", error.message);
-        if (failed++ == 0 || (first.status != NSCLONE_DAMAGED && error.status == NSCLONE_DAMAGED))
-            first = error;
     }
-    report_number(job->report, "image_count", folder->count);
-    if (folder->count == 0)
+    return true;
+}
+
+/* In a job of its own, since a failure stops a job's task for good. */
+static bool verify_chain(struct job *job, struct folder *folder, size_t index, struct error *error)
+{
+    struct folder_entry *entry = &folder->entries[index];
+    const bool fits = job_run_within(job, check_member_chain, (struct operands){entry->path, NULL}, error);
+    const bool is_broken = health_state(folder, index) == STATE_BROKEN;
+
+    if (fits && is_broken)
+        health_explain(folder, index, error);
+    if (!fits && !is_broken && error->status == NSCLONE_DAMAGED)
+        health_note_damage(entry, BYTES_UNKNOWN);
+    return fits && !is_broken;
+}
+
+/* An image that a backup has pruned meanwhile is left out. */
+static bool verify_chains(struct job *job, struct folder *folder, struct finding *findings)
+{
+    for (size_t i = 0; i < folder->count; i++) {
+        struct folder_entry *entry = &folder->entries[i];
+        struct error error;
+
+        if (findings[i].status == NSCLONE_OK && !verify_chain(job, folder, i, &error) &&
+            !keep_finding(job, &findings[i], &error))
+            return false;
+        entry->is_removed = findings[i].status != NSCLONE_OK && !device_exists(entry->path);
+        if (!task_tick(&job->task, &job->error))
+            return false;
+    }
+    return true;
+}
+
+static void report_finding(struct job *job, const struct folder *folder, size_t index, size_t row,
+                           const struct finding *finding)
+{
+    const struct folder_entry *entry = &folder->entries[index];
+
+    report_text(job->report, key_of("images", row, "path").s, entry->path);
+    report_boolean(job->report, key_of("images", row, "intact").s, finding->status == NSCLONE_OK);
+    report_text(job->report, key_of("images", row, "state").s,
+                health_state_name(health_state(folder, index)));
+    if (finding->status != NSCLONE_OK) {
+        report_text(job->report, key_of("images", row, "error").s, finding->message);
+        task_alert(&job->task, "%s", finding->message);
+        return;
+    }
+    if (entry->has_losses)
+        task_alert(&job->task, LACKS_BLOCKS, entry->path);
+    if (entry->is_inconsistent)
+        warn_of_inconsistent_image(job, entry->path);
+}
+
+static bool sum_up(struct job *job, const struct folder *folder, const struct finding *findings)
+{
+    const struct finding *worst = NULL;
+    size_t failed = 0;
+    size_t count = 0;
+
+    for (size_t i = 0; i < folder->count; i++) {
+        if (folder->entries[i].is_removed)
+            continue;
+        report_finding(job, folder, i, count++, &findings[i]);
+        if (findings[i].status == NSCLONE_OK)
+            continue;
+        failed++;
+        if (worst == NULL || (worst->status != NSCLONE_DAMAGED && findings[i].status == NSCLONE_DAMAGED))
+            worst = &findings[i];
+    }
+    report_number(job->report, "image_count", count);
+    if (count == 0)
         return fail(&job->error, NSCLONE_REFUSED, "%s holds no image", folder->path);
-    return failed == 0 ||
-           fail(&job->error, first.status, "%zu of the %zu images in %s failed; one is this: %.3000s", failed,
-                folder->count, folder->path, first.message);
+    return worst == NULL ||
+           fail(&job->error, worst->status, "%zu of the %zu images in %s failed; one is this: %.3000s",
+                failed, count, folder->path, worst->message);
+}
+
+static bool verify_folder(struct job *job, struct folder *folder)
+{
+    struct finding *findings = allocate(folder->count + 1, sizeof *findings, &job->error);
+
+    if (findings == NULL)
+        return false;
+
+    const bool ok = verify_files(job, folder, findings) && verify_chains(job, folder, findings) &&
+                    sum_up(job, folder, findings);
+
+    health_save(job, folder);
+    for (size_t i = 0; i < folder->count; i++)
+        free(findings[i].message);
+    free(findings);
+    return ok;
 }
 
 static bool verify(struct job *job, struct operands operands)
@@ -142,7 +191,7 @@ static bool verify(struct job *job, struct operands operands)
         return fail(&job->error, NSCLONE_USAGE, "--against and --parent need one image, not a folder");
 
     const bool ok = job_load_keys(job) && folder_open(job, &folder, operands.first) &&
-                    folder_read(job, &folder, true) && verify_entries(job, &folder);
+                    scrub_read_folder(job, &folder, true) && verify_folder(job, &folder);
 
     folder_close(&folder);
     return ok;

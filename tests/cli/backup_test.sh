@@ -1,18 +1,6 @@
 # shellcheck shell=bash disable=SC2154
 # Incrementals, and folders of backups.
 
-change() {
-    head -c 5000 /dev/urandom | put disk $((RANDOM * 2000))
-}
-
-listed() {
-    nsclone list --json "$@" | jq -r '.[].path'
-}
-
-kinds() {
-    nsclone list --json "$1" | jq -r 'map(.kind[:1]) | add'
-}
-
 test_an_incremental_holds_every_kind_of_change_and_nothing_else() {
     make_image
     exits 0 nsclone snapshot --json --parent image disk same
@@ -170,10 +158,6 @@ test_a_damaged_backup_leads_to_a_full_one_and_displaces_nothing() {
     done
 }
 
-metric() {
-    sed -n "s/^nsclone_backup_$1{.*} //p" metrics
-}
-
 test_metrics_are_written_on_failure_too() {
     local name=$'a"b\\\nc\xff' success
 
@@ -186,24 +170,6 @@ test_metrics_are_written_on_failure_too() {
     rm "$name"
     exits 3 faketime tomorrow "$NSCLONE" backup --metrics metrics --keep-last 1 "$name" folder
     equal "$(metric success) $(metric exit_code) $(metric last_success_timestamp_seconds) $(kinds folder)" "0 3 $success f"
-}
-
-test_the_examples_for_cron_and_systemd() {
-    local line
-
-    make_ext4 disk
-    attach disk
-    mount_at mounted "$loop"
-    export PATH=${NSCLONE%/*}:$PATH
-    line=$(sed -n "s|.* root ||; s|/dev/nvme0n1|$loop|; s|/backup/db|folder|p" "$ROOT/examples/nsclone.cron")
-    exits 0 env -i PATH="$PATH" sh -c "$line"
-    empty "$(cat out err)"
-
-    cp "$ROOT"/examples/systemd/*.timer .
-    sed "s|@NSCLONE_PROGRAM@|$NSCLONE|" "$ROOT"/examples/systemd/*.service.in >nsclone-backup@.service
-    systemd-analyze verify --man=no ./nsclone-backup@db.timer ./nsclone-backup@db.service
-    sh -c ". $ROOT/examples/systemd/db.conf; SOURCE=$loop FOLDER=folder; $(sed -n 's/^ExecStart=//p' nsclone-backup@.service)"
-    equal "$(kinds folder)" "fi"
 }
 
 test_the_examples_for_object_storage_and_small_media() {
@@ -222,19 +188,10 @@ test_the_examples_for_object_storage_and_small_media() {
     exits 4 "$ROOT/examples/split.sh" get piece. broken
 }
 
-test_nothing_is_pruned_for_a_backup_that_rests_on_damage() {
+test_metrics_replace_no_other_file() {
     make_disk disk
-    nsclone backup disk folder
-    nsclone backup --full-every 1 disk folder
-    nsclone backup disk folder
-    flip folder/00000002* 100000
-    exits 4 nsclone backup --keep-last 1 disk folder
-    equal "$(kinds folder)" ffii
-    exits 0 nsclone backup --keep-last 2 disk folder
-    equal "$(kinds folder)" ffiif
-
     exits 1 nsclone backup --metrics disk disk folder
-    restores_as folder/00000006* disk
+    restores_as folder/00000001* disk
     echo secret >key
     exits 1 nsclone backup --metrics key disk folder
     equal "$(<key)" secret
@@ -262,12 +219,9 @@ test_a_missing_link_does_not_cost_the_rest_of_its_chain() {
     equal "$(kinds folder)" fiiif
 }
 
-test_a_clock_that_stepped_back_costs_no_day() {
-    local day
-
-    echo data >disk
-    for day in 12-18 12-19 12-20 12-21 01-01 12-21; do
-        TZ=UTC faketime "2024-$day" "$NSCLONE" backup -q --full-every 1 --keep-daily 4 disk folder
-    done
-    equal "$(listed folder | grep -oP -- '-2024\K....' | xargs)" "1218 1219 1220 1221"
+test_a_dry_run_with_a_file_system_map_shows_the_plan() {
+    make_ext4 disk
+    nsclone backup disk folder
+    exits 0 nsclone backup disk folder --map fs --dry-run --full-every 1 --keep-last 1
+    equal "$(cut -d ' ' -f 2 out | xargs)" "keep prune"
 }

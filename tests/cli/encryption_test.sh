@@ -1,12 +1,6 @@
 # shellcheck shell=bash disable=SC2154
 # The age format, against the age command.
 
-# make_key NAME   sets $recipient
-make_key() {
-    age-keygen -o "$1" 2>/dev/null
-    recipient=$(age-keygen -y "$1")
-}
-
 test_age_and_nsclone_read_each_other() {
     local first
 

@@ -123,6 +123,37 @@ restores_as() {
     cmp "$2" restored
 }
 
+change() {
+    head -c 5000 /dev/urandom | put disk $((RANDOM * 2000))
+}
+
+listed() {
+    nsclone list --json "$@" | jq -r '.[].path'
+}
+
+kinds() {
+    nsclone list --json "$1" | jq -r 'map(.kind[:1]) | add'
+}
+
+metric() {
+    sed -n "s/^nsclone_backup_$1{.*} //p" metrics
+}
+
+# make_key NAME   sets $recipient
+make_key() {
+    age-keygen -o "$1" 2>/dev/null
+    # shellcheck disable=SC2034
+    recipient=$(age-keygen -y "$1")
+}
+
+states() {
+    nsclone list --json "$@" | jq -r 'map(.state) | join(" ")'
+}
+
+newest() {
+    listed "$@" | tail -n 1
+}
+
 end_job() {
     if [[ $(jobs -rp) == *"$1"* ]]; then kill "$1" && wait "$1"; fi
 }

@@ -143,10 +143,11 @@ test_the_package_is_whole_and_runs_for_anybody() {
     done
 
     dpkg-deb -x packages/nsclone_*.deb root
-    for file in libnsclone.so.1 nsclone.h nsclone.pc nsclone.1 nbdkit-nsclone-plugin.1 _nsclone nsclone-backup@.timer; do
+    for file in libnsclone.so.1 nsclone.h nsclone.pc nsclone.1 nbdkit-nsclone-plugin.1 _nsclone nsclone-{backup,verify}@.timer; do
         [[ -n $(find root -name "$file") ]] || die "$file is missing"
     done
     grep -q '^ExecStart=/usr/bin/nsclone ' root/usr/lib/systemd/system/nsclone-backup@.service
+    grep -q '^ExecStart=/usr/bin/nsclone verify ' root/usr/lib/systemd/system/nsclone-verify@.service
     readelf -d root/usr/bin/nsclone | grep 'FLAGS_1.*NOW PIE' >/dev/null
     nm -D root/usr/bin/nsclone | grep -cE '__stack_chk_fail|__snprintf_chk' | grep -qx 2
 

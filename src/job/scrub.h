@@ -1,0 +1,23 @@
+/* Reads a folder's images to find damage, and notes what it finds with health.h. */
+#pragma once
+
+#include "job/health.h"
+
+enum {
+    SCRUB_SHARES = 7
+};
+
+/* folder_read, with what is known of the images' health. Damage that was noted is looked for again, in case
+ * the file has been replaced. */
+bool scrub_read_folder(struct job *job, struct folder *folder, bool thorough) MUST_CHECK;
+
+/* These fail with the job's error if the image is damaged, or cannot be checked. */
+
+/* Checks the file's structure, and the checksums of one share of its data. `turn` counts the calls. */
+bool scrub_share(struct job *job, struct folder_entry *entry, uint64_t turn) MUST_CHECK;
+
+/* The same for all of its data. */
+bool scrub_whole(struct job *job, struct folder_entry *entry) MUST_CHECK;
+
+/* Expands all of its data too, and checks the digests. */
+bool scrub_deeply(struct job *job, struct folder_entry *entry) MUST_CHECK;
