@@ -10,9 +10,9 @@ set -euo pipefail
 
 export MOUNT_POINT=$2 STOP=$4 START=$5
 
-# Unmounting makes sure that nothing is written here after the move.
+# --final fails if anything still uses the disk after the unmount, and leaves it read-only after the move.
 # shellcheck disable=SC2016
-nsclone migrate --live --rsh "${RSYNC_RSH:-ssh}" "$1" "$3" \
+nsclone migrate --live --final --rsh "${RSYNC_RSH:-ssh}" "$1" "$3" \
     --on-pause 'sh -c "$STOP" && umount "$MOUNT_POINT"' \
     --on-resume 'if [ "$NSCLONE_RESULT" != ok ]; then
                      { mountpoint -q "$MOUNT_POINT" || mount "$NSCLONE_SOURCE" "$MOUNT_POINT"; } && sh -c "$START"

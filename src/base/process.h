@@ -20,3 +20,7 @@ int process_stop(pid_t pid, double seconds);
 
 /* "exited with status 3" */
 struct text process_fate(int status);
+
+/* Whether this process has CAP_SYS_ADMIN, which it takes to freeze a file system or make a device read-only.
+ */
+bool has_admin_capability(void);

@@ -1,15 +1,46 @@
 #include "base/scratch.h"
 
+#include "base/units.h"
+
 #include <fcntl.h>
 #include <limits.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <unistd.h>
+
+static const char *const defaults[] = {"/var/tmp", "/tmp", "/dev/shm", "/run"};
+static atomic_uint avoiders[COUNT_OF(defaults)];
 
 const char *scratch_directory(void)
 {
     const char *directory = secure_getenv("TMPDIR");
 
-    return directory != NULL && directory[0] != '\0' ? directory : "/var/tmp";
+    if (directory != NULL && directory[0] != '\0')
+        return directory;
+    for (size_t i = 0; i < COUNT_OF(defaults); i++) {
+        if (avoiders[i] == 0 && faccessat(AT_FDCWD, defaults[i], W_OK, AT_EACCESS) == 0)
+            return defaults[i];
+    }
+    return defaults[0];
+}
+
+uint32_t scratch_avoid(bool (*is_unfit)(const void *context, const char *directory), const void *context)
+{
+    uint32_t avoided = 0;
+
+    for (size_t i = 0; i < COUNT_OF(defaults); i++) {
+        if (is_unfit(context, defaults[i])) {
+            avoided |= UINT32_C(1) << i;
+            avoiders[i]++;
+        }
+    }
+    return avoided;
+}
+
+void scratch_release(uint32_t avoided)
+{
+    for (size_t i = 0; i < COUNT_OF(defaults); i++)
+        avoiders[i] -= avoided >> i & 1;
 }
 
 FILE *scratch_open(void)

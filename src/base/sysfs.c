@@ -91,3 +91,15 @@ size_t sysfs_count(const char *directory, const char *pattern, const char *prefi
     globfree(&matches);
     return count;
 }
+
+bool sysfs_has(const char *directory, const char *pattern)
+{
+    char path[2 * PATH_MAX];
+    glob_t matches;
+
+    snprintf(path, sizeof path, "%s/%s", directory, pattern);
+    if (glob(path, GLOB_BRACE | GLOB_NOSORT, NULL, &matches) != 0)
+        return false;
+    globfree(&matches);
+    return true;
+}

@@ -17,5 +17,8 @@ dev_t sysfs_device(const char *directory, const char *name);
 /* The directory of a block or character device, into PATH_MAX bytes. */
 bool sysfs_directory(const char *type, dev_t device, char *directory);
 
+/* Whether a glob pattern names anything in the directory. */
+bool sysfs_has(const char *directory, const char *pattern);
+
 /* How many of the attributes that a glob pattern names start with `prefix`. */
 size_t sysfs_count(const char *directory, const char *pattern, const char *prefix);

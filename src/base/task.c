@@ -30,7 +30,8 @@ void task_begin(struct task *task, const struct nsclone_options *options)
     *task = (struct task){.options = *options, .owner = pthread_self(), .lock = PTHREAD_MUTEX_INITIALIZER};
     if (task->options.level == 0)
         task->options.level = task_has(task, NSCLONE_PACKED) ? PACKED_LEVEL : DEFAULT_LEVEL;
-    if (task->options.max_pause_ms == 0)
+    task->has_pause_limit = task->options.max_pause_ms != 0;
+    if (!task->has_pause_limit)
         task->options.max_pause_ms = DEFAULT_MAX_PAUSE_MS;
     if (task->options.timeout_ms == 0)
         task->options.timeout_ms = DEFAULT_TIMEOUT_MS;
@@ -75,6 +76,11 @@ void task_end(struct task *task)
 bool task_has(const struct task *task, enum nsclone_flag flag)
 {
     return (task->options.flags & flag) != 0;
+}
+
+uint64_t task_rate(const struct task *task)
+{
+    return task->ignores_rate ? 0 : task->options.rate_bytes;
 }
 
 bool task_is_stopping(struct task *task)

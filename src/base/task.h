@@ -16,6 +16,8 @@ struct task {
     struct nsclone_options options; /* with the defaults filled in */
     pthread_t owner;
     atomic_bool stopping;
+    atomic_bool ignores_rate;         /* while a workload waits */
+    bool has_pause_limit;             /* --max-pause was given */
     bool cancelled;                   /* by the caller */
     struct nsclone_progress progress; /* the owner's alone */
     bool muted;                       /* the caller is given nothing to print, as its output may be frozen */
@@ -30,6 +32,9 @@ void task_begin(struct task *task, const struct nsclone_options *options);
 void task_end(struct task *task);
 
 bool task_has(const struct task *task, enum nsclone_flag flag);
+
+/* --rate as it holds now; 0 for no limit. */
+uint64_t task_rate(const struct task *task);
 
 /* Reports progress and notes. Fails once the job is to stop. */
 bool task_tick(struct task *task, struct error *error) MUST_CHECK;

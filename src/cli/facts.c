@@ -109,10 +109,11 @@ struct words closing_words(const struct nsclone_report *report)
     struct words words = {""};
 
     if (pause != NULL)
-        snprintf(words.s, sizeof words.s,
-                 "; %" PRIu64
-                 " passes, paused %.0f ms (tracker %s); writes made after the pause are only on the source",
-                 fact_number(report, "passes"), pause->real, fact_text(report, "tracker"));
+        snprintf(words.s, sizeof words.s, "; %" PRIu64 " passes, paused %.0f ms (tracker %s)%s",
+                 fact_number(report, "passes"), pause->real, fact_text(report, "tracker"),
+                 fact_number(report, "source_read_only") != 0
+                     ? ""
+                     : "; writes made after the pause are only on the source");
     if (fact_text(report, "advice")[0] != '\0')
         snprintf(strchr(words.s, '\0'), sizeof words.s - strlen(words.s), "; %s",
                  fact_text(report, "advice"));

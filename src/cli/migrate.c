@@ -21,6 +21,8 @@ static void show(const struct invocation *invocation, const struct nsclone_repor
         fact_size(report, "size_bytes").s, fact_text(report, "map"), fact_size(report, "written_bytes").s,
         fact_number(report, "verified") != 0 ? ", verified" : "", fact_seconds(report),
         closing_words(report).s);
+    if (fact_text(report, "undo")[0] != '\0')
+        say("%s is now read-only; to undo that, run: %s", invocation->operands[0], fact_text(report, "undo"));
 }
 
 const struct verb verb_migrate = {
@@ -29,7 +31,7 @@ const struct verb verb_migrate = {
     .purpose = "Copy a disk onto another, here or over ssh.",
     .example = "migrate /dev/nvme0n1 root@host:/dev/nvme1n1",
     .options = TAKES(DELTA) | TAKES(RSH) | TAKES(REMOTE_NSCLONE) | TAKES(TIMEOUT) | TAKES(LEVEL) |
-               TAKES(MAP) | TAKES(RESCUE) | TAKES_LIVE | TAKES_TARGET | TAKES_ENGINE,
+               TAKES(MAP) | TAKES(RESCUE) | TAKES_LIVE | TAKES(FINAL) | TAKES_TARGET | TAKES_ENGINE,
     .run = run,
     .show = show,
 };

@@ -17,6 +17,7 @@
 #include <sys/utsname.h>
 #include <unistd.h>
 
+#define IN_FLIGHT_SECONDS 0.5
 #define NEARLY_FULL_BYTES (64 * MIB)
 
 /* A read-only file system may have no sync, and then has nothing to write out. */
@@ -116,6 +117,18 @@ bool device_is_being_written(const struct device *device)
     return device->sysfs[0] != '\0' && sum_over_paths(device->sysfs, writes_in_flight) > 0;
 }
 
+bool device_comes_to_rest(const struct device *device)
+{
+    const double deadline = now_seconds() + IN_FLIGHT_SECONDS;
+
+    while (device_is_being_written(device)) {
+        if (now_seconds() > deadline)
+            return false;
+        usleep(100);
+    }
+    return true;
+}
+
 static bool is_our_controller(const char *directory, uint16_t id)
 {
     char pattern[PATH_MAX + 32];
@@ -184,6 +197,29 @@ uint64_t device_write_stamp(const struct device *device)
     if (device->sysfs[0] == '\0')
         return device->disk.kind == DISK_FILE && fstat(device->fd, &status) == 0 ? file_stamp(&status) : 0;
     return sum_over_paths(device->sysfs, sectors_changed) + device_backing_stamp(device);
+}
+
+uint64_t device_data_stamp(const struct device *device)
+{
+    const char *name = strrchr(device->sysfs, '/');
+    uint64_t stamp = device_write_stamp(device);
+    char pattern[PATH_MAX + 32];
+    glob_t arrays;
+
+    snprintf(pattern, sizeof pattern, "%s{,/%s*}/holders/md*", device->sysfs, name != NULL ? name + 1 : "");
+    if (device->sysfs[0] == '\0' || glob(pattern, GLOB_BRACE | GLOB_NOSORT, NULL, &arrays) != 0)
+        return stamp;
+    for (size_t i = 0; i < arrays.gl_pathc; i++) {
+        char *path = arrays.gl_pathv[i];
+        const uint64_t array_sectors = sectors_changed(path);
+
+        /* An array that counts nothing, as before Linux 5.14, proves nothing. */
+        *strstr(path + strlen(device->sysfs), "/holders/") = '\0';
+        if (array_sectors != 0)
+            stamp += array_sectors - sum_over_paths(path, sectors_changed);
+    }
+    globfree(&arrays);
+    return stamp;
 }
 
 bool device_has_kept_its_size(const struct device *device)

@@ -10,11 +10,17 @@ bool device_settle(const struct device *device, struct error *error) MUST_CHECK;
 /* Changes when a settled device is written to, as far as the kernel shows that. It misses passthrough
  * commands, other hosts, and a partition that is written through its whole disk. */
 uint64_t device_write_stamp(const struct device *device);
+/* The same, but a member of an md array counts what is written to the array. So md's own writes of its
+ * superblock and bitmap, which go on during a freeze, are left out. */
+uint64_t device_data_stamp(const struct device *device);
 /* The same for the file under a loop device that covers all of it; otherwise 0. */
 uint64_t device_backing_stamp(const struct device *device);
 
 /* Whether a write has been issued and has not completed. */
 bool device_is_being_written(const struct device *device);
+
+/* Waits a moment for such writes to complete. False if some are still in flight. */
+bool device_comes_to_rest(const struct device *device);
 
 /* For a namespace, unless the drive shows that only this host's controllers have it. */
 bool device_may_have_other_hosts(const struct device *device);

@@ -123,9 +123,11 @@ static bool open_node(struct task *task, struct device *device, enum access acce
 static bool check_writable(const struct device *device, bool claimed, struct error *error)
 {
     struct flock lock = {.l_type = F_WRLCK, .l_whence = SEEK_SET};
-    const struct usage usage = usage_of(device->fd, claimed);
+    struct usage usage;
     int read_only = 0;
 
+    if (!usage_of(device->fd, claimed ? CLAIM_NONE_BY_OTHERS : CLAIM_BY_OTHERS, &usage, error))
+        return false;
     if (usage.level != USAGE_FREE)
         return fail(error, NSCLONE_REFUSED, "%s is in use: %s; release it first", device->name, usage.what.s);
     if (S_ISBLK(device->status.st_mode) && ioctl(device->fd, BLKROGET, &read_only) == 0 && read_only != 0)

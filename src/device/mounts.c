@@ -1,34 +1,39 @@
 #include "device/mounts.h"
-#include "device/stack.h"
+
+#include "base/units.h"
+#include "device/btrfs.h"
 
 #include <fcntl.h>
 #include <glob.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#define ANY_DEVICE ((dev_t)-1)
-
 enum {
-    NAMESPACES_MAX = 1024
+    VIEWS_MAX = 4096
 };
 
-bool names_device(const char *path, dev_t device)
-{
-    struct stat status;
+/* Which mounts to visit. */
+struct search {
+    dev_t device;         /* 0 for all */
+    char btrfs[PATH_MAX]; /* the directory of the btrfs that it is a member of, or empty */
+    bool (*visit)(void *context, const struct mount *mount);
+    void *context;
+};
 
-    return strncmp(path, "/dev/", 5) == 0 && stat(path, &status) == 0 && S_ISBLK(status.st_mode) &&
-           status.st_rdev == device;
-}
+/* What decides the mounts that a process sees. */
+struct view {
+    ino_t space;
+    dev_t root_device;
+    ino_t root;
+};
 
 /* Spaces and the like come as a backslash and three octal digits. */
-static void unescape(const char *root, const char *from, char *to)
+void unescape_path(const char *from, char *to)
 {
-    const char *end = to + PATH_MAX - 1;
-    for (to = stpcpy(to, root); *from != '\0' && to < end; to++) {
+    for (const char *end = to + PATH_MAX - 1; *from != '\0' && to < end; to++) {
         const bool escaped = from[0] == '\\' && strspn(from + 1, "01234567") >= 3;
 
         *to = (char)(escaped ? (from[1] & 3) << 6 | (from[2] & 7) << 3 | (from[3] & 7) : from[0]);
@@ -37,55 +42,125 @@ static void unescape(const char *root, const char *from, char *to)
     *to = '\0';
 }
 
-/* A line is "ID PARENT MAJOR:MINOR ROOT PLACE OPTIONS... - TYPE SOURCE SUPERBLOCK-OPTIONS". Only the last
- * tell whether the file system itself is read-only, and btrfs is recognised only by its source. */
-static bool parse(char *line, const char *root, dev_t device, struct mount *mount)
+void path_through(pid_t process, const char *path, char *ours)
 {
-    char *tail = strstr(line, " - ");
+    if (process == 0)
+        snprintf(ours, PATH_MAX, "%s", path);
+    else
+        snprintf(ours, PATH_MAX, "/proc/%d/root%.4000s", process, path);
+}
+
+/* 0 unless the path leads to a block device in /dev. */
+static dev_t device_named(const char *path)
+{
+    struct stat status;
+
+    return strncmp(path, "/dev/", 5) == 0 && stat(path, &status) == 0 && S_ISBLK(status.st_mode)
+               ? status.st_rdev
+               : 0;
+}
+
+/* `key` is ",NAME=". `value` has PATH_MAX bytes, and is left empty if there is none. */
+static void find_option(const char *options, const char *key, char *value)
+{
+    const char *start = strstr(options, key);
+    char escaped[PATH_MAX];
+
+    start = start != NULL ? start + strlen(key) : "";
+    snprintf(escaped, sizeof escaped, "%.*s", (int)strcspn(start, ",\n"), start);
+    unescape_path(escaped, value);
+}
+
+/* A line is "ID PARENT MAJOR:MINOR ROOT PLACE OPTIONS TAGS... - TYPE SOURCE SUPERBLOCK-OPTIONS". Only the
+ * last tell whether the file system itself is read-only. */
+static bool parse(char *line, struct mount *mount, const char **source)
+{
+    static const char *const side_keys[] = {",logdev=", ",rtdev="};
+    char *options = strstr(line, " - ");
     char *fields[5] = {0};
     char *rest = NULL;
+    char side[PATH_MAX];
 
-    if (tail == NULL)
+    if (options == NULL)
         return false;
-    tail += 3;
-
-    strsep(&tail, " ");
-    const char *source = strsep(&tail, " ");
-
-    for (size_t i = 0; i < 5; i++)
+    *options = '\0';
+    options += 3;
+    snprintf(mount->type, sizeof mount->type, "%s", strsep(&options, " "));
+    *source = strsep(&options, " ");
+    for (size_t i = 0; i < COUNT_OF(fields); i++)
         fields[i] = strsep(&line, " ");
-    if (tail == NULL || fields[4] == NULL)
+    if (options == NULL || line == NULL)
         return false;
 
     const uint32_t major_number = (uint32_t)strtoul(fields[2], &rest, 10);
 
     mount->file_system = makedev(major_number, (uint32_t)strtoul(rest + 1, NULL, 10));
     mount->id = strtoull(fields[0], NULL, 10);
-    mount->read_only = strncmp(tail, "ro", 2) == 0;
-    mount->unrecovered = strstr(tail, "norecovery") != NULL || strstr(tail, "noload") != NULL;
-    unescape(root, fields[4], mount->place);
-
-    char *upper = strstr(tail, ",upperdir=");
-
-    if (upper != NULL)
-        upper += strlen(",upperdir=");
-    unescape("", upper != NULL ? strsep(&upper, ",\n") : "", mount->upper);
-    return device == ANY_DEVICE || mount->file_system == device || names_device(source, device);
+    mount->read_only = strncmp(options, "ro", 2) == 0;
+    mount->unrecovered = strstr(options, "norecovery") != NULL || strstr(options, "noload") != NULL;
+    mount->is_private = strstr(line, " shared:") == NULL && strstr(line, " master:") == NULL;
+    unescape_path(fields[4], mount->place);
+    find_option(options, ",upperdir=", mount->upper);
+    for (size_t i = 0; i < COUNT_OF(side_keys); i++) {
+        find_option(options, side_keys[i], side);
+        mount->side_devices[i] = device_named(side);
+    }
+    return true;
 }
 
-static bool visit_in(const char *list, const char *root, dev_t device,
-                     bool (*visit)(void *context, const struct mount *mount), void *context)
+/* The member that the table names may have no node here, as in a container, and then the mount itself is
+ * asked. */
+static bool is_that_btrfs(const char *directory, const struct mount *mount, dev_t named)
 {
-    FILE *file = fopen(list, "re");
-    struct mount mount;
+    char its_directory[PATH_MAX];
+
+    if (directory[0] == '\0' || strcmp(mount->type, "btrfs") != 0)
+        return false;
+    if (named != 0 && btrfs_directory_of(named, its_directory))
+        return strcmp(directory, its_directory) == 0;
+
+    const int fd = mount_open(mount);
+    const bool is_it = fd >= 0 && btrfs_is_open_as(directory, fd);
+
+    if (fd >= 0)
+        close(fd);
+    return is_it;
+}
+
+static bool is_wanted(const struct search *search, const struct mount *mount, const char *source)
+{
+    const dev_t device = search->device;
+
+    if (device == 0 || mount->file_system == device || mount->side_devices[0] == device ||
+        mount->side_devices[1] == device)
+        return true;
+
+    const dev_t named = device_named(source);
+
+    return named == device || is_that_btrfs(search->btrfs, mount, named);
+}
+
+static bool visit_in(pid_t process, const struct search *search)
+{
+    char path[64] = "/proc/self/mountinfo";
+    struct mount mount = {.process = process};
     char *line = NULL;
     size_t capacity = 0;
     bool stopped = false;
 
+    if (process != 0)
+        snprintf(path, sizeof path, "/proc/%d/mountinfo", process);
+
+    FILE *file = fopen(path, "re");
+
     if (file == NULL)
         return false;
-    while (!stopped && getline(&line, &capacity, file) > 0)
-        stopped = parse(line, root, device, &mount) && visit(context, &mount);
+    while (!stopped && getline(&line, &capacity, file) > 0) {
+        const char *source = NULL;
+
+        if (parse(line, &mount, &source) && is_wanted(search, &mount, source))
+            stopped = search->visit(search->context, &mount);
+    }
     free(line);
     fclose(file);
     return stopped;
@@ -93,52 +168,57 @@ static bool visit_in(const char *list, const char *root, dev_t device,
 
 bool mounts_visit(dev_t device, bool (*visit)(void *context, const struct mount *mount), void *context)
 {
-    return visit_in("/proc/self/mountinfo", "", device, visit, context);
+    struct search search = {.device = device, .visit = visit, .context = context};
+
+    btrfs_directory_of(device, search.btrfs);
+    return visit_in(0, &search);
+}
+
+/* Returns whether the process's view could be seen, and is not yet in the list. */
+static bool add_view(const char *process_directory, struct view *views, size_t *count)
+{
+    char path[64];
+    struct stat space;
+    struct statx root;
+
+    snprintf(path, sizeof path, "%s/ns/mnt", process_directory);
+    if (*count == VIEWS_MAX || stat(path, &space) != 0)
+        return false;
+    snprintf(path, sizeof path, "%s/root", process_directory);
+    if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, STATX_INO, &root) != 0)
+        return false;
+
+    const struct view view = {space.st_ino, makedev(root.stx_dev_major, root.stx_dev_minor), root.stx_ino};
+
+    for (size_t i = 0; i < *count; i++) {
+        if (views[i].space == view.space && views[i].root_device == view.root_device &&
+            views[i].root == view.root)
+            return false;
+    }
+    views[(*count)++] = view;
+    return true;
 }
 
 bool mounts_visit_elsewhere(dev_t device, bool (*visit)(void *context, const struct mount *mount),
                             void *context)
 {
-    ino_t seen[NAMESPACES_MAX];
-    size_t seen_count = 0;
+    struct search search = {.device = device, .visit = visit, .context = context};
+    struct view views[VIEWS_MAX];
+    size_t view_count = 0;
     bool stopped = false;
     glob_t processes = {0};
 
+    btrfs_directory_of(device, search.btrfs);
+    add_view("/proc/self", views, &view_count);
     glob("/proc/[0-9]*", GLOB_NOSORT, NULL, &processes);
-    for (size_t i = 0; i < processes.gl_pathc && !stopped && seen_count < NAMESPACES_MAX; i++) {
-        char list[64];
-        char root[64];
-        struct stat space;
-        size_t index = 0;
+    for (size_t i = 0; i < processes.gl_pathc && !stopped; i++) {
+        const char *directory = processes.gl_pathv[i];
 
-        snprintf(list, sizeof list, "%s/ns/mnt", processes.gl_pathv[i]);
-        if (stat(list, &space) != 0)
-            continue;
-        while (index < seen_count && seen[index] != space.st_ino)
-            index++;
-        if (index < seen_count)
-            continue;
-        seen[seen_count++] = space.st_ino;
-        snprintf(list, sizeof list, "%s/mountinfo", processes.gl_pathv[i]);
-        snprintf(root, sizeof root, "%s/root", processes.gl_pathv[i]);
-        stopped = visit_in(list, root, device, visit, context);
+        if (add_view(directory, views, &view_count))
+            stopped = visit_in((pid_t)strtol(directory + strlen("/proc/"), NULL, 10), &search);
     }
     globfree(&processes);
     return stopped;
-}
-
-int mount_open(const struct mount *mount)
-{
-    struct statx status;
-
-    if (statx(AT_FDCWD, mount->place, AT_NO_AUTOMOUNT, STATX_TYPE | STATX_MNT_ID, &status) != 0 ||
-        (!S_ISDIR(status.stx_mode) && !S_ISREG(status.stx_mode)))
-        return -1;
-    if ((status.stx_mask & STATX_MNT_ID) != 0
-            ? status.stx_mnt_id != mount->id
-            : makedev(status.stx_dev_major, status.stx_dev_minor) != mount->file_system)
-        return -1;
-    return open(mount->place, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
 }
 
 /* Takes the mount that has the id of the one given. */
@@ -151,45 +231,24 @@ static bool take_by_id(void *context, const struct mount *mount)
     return mount->id == wanted->id;
 }
 
-static bool holds_directly(const struct stack *stack, int fd, const char *path, struct mount *mount)
+bool mount_with_id(pid_t process, uint64_t id, struct mount *mount)
 {
+    mount->id = id;
+    return visit_in(process, &(struct search){.visit = take_by_id, .context = mount});
+}
+
+int mount_open(const struct mount *mount)
+{
+    char path[PATH_MAX];
     struct statx status;
 
-    if (statx(fd, path, AT_EMPTY_PATH, STATX_MNT_ID, &status) != 0)
-        return false;
-    mount->id = (status.stx_mask & STATX_MNT_ID) != 0 ? status.stx_mnt_id : UINT64_MAX;
-    for (size_t i = 0; i < stack->count; i++) {
-        const dev_t layer = stack->layers[i].device;
-
-        if (layer == makedev(status.stx_dev_major, status.stx_dev_minor) ||
-            mounts_visit(layer, take_by_id, mount))
-            return true;
-    }
-    return false;
-}
-
-bool holds_file(const struct stat *object, int fd, const char *path)
-{
-    struct mount mount = {.id = UINT64_MAX};
-    struct stack stack;
-
-    stack_find_nested(object, &stack);
-    return holds_directly(&stack, fd, path, &mount) ||
-           (stack.count > 0 && mounts_visit(ANY_DEVICE, take_by_id, &mount) && mount.upper[0] != '\0' &&
-            holds_directly(&stack, AT_FDCWD, mount.upper, &mount));
-}
-
-bool holds_object(const struct stat *object, int fd)
-{
-    struct stat status;
-    struct stack stack;
-
-    if (fstat(fd, &status) != 0 || !S_ISBLK(status.st_mode))
-        return holds_file(object, fd, "");
-    stack_find_nested(object, &stack);
-    for (size_t i = 0; i < stack.count; i++) {
-        if (stack.layers[i].device == status.st_rdev)
-            return true;
-    }
-    return false;
+    path_through(mount->process, mount->place, path);
+    if (statx(AT_FDCWD, path, AT_NO_AUTOMOUNT, STATX_TYPE | STATX_MNT_ID, &status) != 0 ||
+        (!S_ISDIR(status.stx_mode) && !S_ISREG(status.stx_mode)))
+        return -1;
+    if ((status.stx_mask & STATX_MNT_ID) != 0
+            ? status.stx_mnt_id != mount->id
+            : makedev(status.stx_dev_major, status.stx_dev_minor) != mount->file_system)
+        return -1;
+    return open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
 }

@@ -12,6 +12,7 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 enum {
@@ -117,10 +118,8 @@ bool stack_below(dev_t device, struct stat *below, char *path, bool *all)
 
 static void add(struct stack *stack, dev_t device, enum relation relation)
 {
-    for (size_t i = 0; i < stack->count; i++) {
-        if (stack->layers[i].device == device)
-            return;
-    }
+    if (stack_has(stack, device))
+        return;
     if (stack->count == STACK_MAX)
         stack->incomplete = true;
     else if (device != 0)
@@ -241,33 +240,37 @@ static void add_twins(struct stack *stack, dev_t device)
     globfree(&others);
 }
 
-static void add_loops_inside(struct stack *stack, dev_t file_system)
+void stack_add(struct stack *stack, dev_t device)
 {
-    DIR *listing = opendir("/sys/block");
-    char path[PATH_MAX];
-    struct place place;
+    const size_t known = stack->count;
 
-    for (const struct dirent *entry; listing != NULL && (entry = readdir(listing)) != NULL;) {
-        snprintf(path, sizeof path, "/sys/block/%s", entry->d_name);
-
-        const dev_t loop = strncmp(entry->d_name, "loop", 4) == 0 ? sysfs_device(path, "dev") : 0;
-
-        if (loop != 0 && place_of(loop, &place) && S_ISREG(place.object.st_mode) &&
-            place.object.st_dev == file_system)
-            add(stack, loop, RELATION_ABOVE);
-    }
-    if (listing != NULL)
-        closedir(listing);
+    add(stack, device, RELATION_ABOVE);
+    for (size_t i = known; i < stack->count; i++)
+        add_above(stack, stack->layers[i]);
 }
 
-void stack_find_nested(const struct stat *object, struct stack *stack)
+bool stack_has(const struct stack *stack, dev_t device)
 {
-    stack_find(object, stack);
-    for (size_t i = 0, known = stack->count; i < stack->count; i++) {
-        if (i >= known)
-            add_above(stack, stack->layers[i]);
-        add_loops_inside(stack, stack->layers[i].device);
+    for (size_t i = 0; i < stack->count; i++) {
+        if (stack->layers[i].device == device)
+            return true;
     }
+    return false;
+}
+
+struct text block_name(dev_t device)
+{
+    char directory[PATH_MAX];
+    char mapped[128];
+    struct text text;
+
+    if (!sysfs_directory("block", device, directory))
+        snprintf(text.s, sizeof text.s, "the block device %u:%u", major(device), minor(device));
+    else if (sysfs_text(directory, "dm/name", mapped, sizeof mapped))
+        snprintf(text.s, sizeof text.s, "/dev/mapper/%s", mapped);
+    else
+        snprintf(text.s, sizeof text.s, "/dev%.200s", strrchr(directory, '/'));
+    return text;
 }
 
 bool lies_on(const struct stat *upper, const struct stat *object)

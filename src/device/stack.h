@@ -1,6 +1,8 @@
 /* The block devices that share bytes with a file or a device, and that Linux does not keep apart from it. */
 #pragma once
 
+#include "base/text.h"
+
 #include <limits.h>
 #include <stdbool.h>
 #include <stddef.h>
@@ -29,8 +31,13 @@ struct stack {
 
 void stack_find(const struct stat *object, struct stack *stack);
 
-/* The same, and the loop devices on files that are stored on any of them. */
-void stack_find_nested(const struct stat *object, struct stack *stack);
+/* Adds a device that lies above the object in some other way, and all that lies on that device. */
+void stack_add(struct stack *stack, dev_t device);
+
+bool stack_has(const struct stack *stack, dev_t device);
+
+/* "/dev/sda1" or "/dev/mapper/vg-root" */
+struct text block_name(dev_t device);
 
 /* Whether something is this file or node, or a partition of it, or a loop device on it. */
 bool lies_on(const struct stat *upper, const struct stat *object);

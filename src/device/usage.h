@@ -1,10 +1,7 @@
-/* Who else is using a file or a block device. */
+/* The worst use that others make of a file or a block device. */
 #pragma once
 
-#include "base/text.h"
-
-#include <stdbool.h>
-#include <sys/types.h>
+#include "device/users.h"
 
 /* From harmless to harmful. */
 enum usage_level {
@@ -19,9 +16,5 @@ struct usage {
     struct text what;
 };
 
-/* The worst use of an open file or device, and of whatever shares its bytes. `claimed` says that the caller
- * holds it with O_EXCL, or that it is a file. */
-struct usage usage_of(int fd, bool claimed);
-
-/* Whether anybody has claimed a block device, as a mount does. */
-bool is_held(dev_t device);
+/* Of an open file or device, and of whatever shares its bytes. Without a descriptor, it counts as free. */
+bool usage_of(int fd, enum claim claim, struct usage *usage, struct error *error) MUST_CHECK;

@@ -65,7 +65,7 @@ void queue_free(struct queue *queue)
 struct plan queue_plan(const struct queue *queue, enum plan_purpose purpose)
 {
     const struct device *device = queue->device;
-    const uint64_t rate = queue->task->options.rate_bytes;
+    const uint64_t rate = task_rate(queue->task);
     struct limits limits = device->limits;
 
     if (rate != 0)
@@ -185,7 +185,7 @@ bool queue_wait(struct queue *queue, const struct watch *watch, struct error *er
 
 static bool hold_rate(struct queue *queue, const struct request *request, struct error *error)
 {
-    const uint64_t rate = queue->task->options.rate_bytes;
+    const uint64_t rate = task_rate(queue->task);
 
     if (rate == 0 || (request->operation != OP_READ && request->operation != OP_WRITE))
         return true;

@@ -1,5 +1,5 @@
 #include "base/newfile.h"
-#include "device/mounts.h"
+#include "device/users.h"
 #include "job/metrics.h"
 #include "job/prune.h"
 #include "job/snapshot.h"
@@ -42,10 +42,10 @@ static bool make_folder(struct job *job, const struct device *source, const char
         trimmed[--length] = '\0';
     if (!newfile_plan(&place, trimmed, &job->error) || !check_mounted(job, path, place.path))
         return false;
-    if (holds_file(&source->status, AT_FDCWD, place.directory))
-        return fail(&job->error, NSCLONE_REFUSED,
-                    "%s would be stored on %s itself, and be lost with it; back up elsewhere", path,
-                    source->name);
+    if (!check_not_stored_on(&source->status, AT_FDCWD, place.directory, &job->error,
+                             "%s would be stored on %s itself, and be lost with it; back up elsewhere", path,
+                             source->name))
+        return false;
 
     const int above = open(place.directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     const bool ok =

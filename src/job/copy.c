@@ -70,6 +70,11 @@ static bool keeps_tally(const struct job *job, const struct copy *copy)
     return copy->baseline != NULL || task_has(&job->task, NSCLONE_LIVE);
 }
 
+enum nsclone_status copy_failure_status(const struct copy *copy)
+{
+    return copy->passes == 0 ? NSCLONE_REFUSED : NSCLONE_FAILED;
+}
+
 bool copy_pass(struct job *job, struct copy *copy, struct map *scope, struct marks *baseline)
 {
     struct device *device = copy->source.device;
@@ -93,6 +98,8 @@ bool copy_pass(struct job *job, struct copy *copy, struct map *scope, struct mar
 
     if (ok)
         copy->read_bytes += scan_read_bytes(reading->scan);
+    if (reading->pass == 0)
+        copy->first_pass_bytes = copy->read_bytes;
     if (ok && reading->map->kind == NSCLONE_MAP_FULL && copy->map != NSCLONE_MAP_FS)
         copy->map = NSCLONE_MAP_FULL;
     reading_close(reading);

@@ -22,13 +22,22 @@ struct sink {
 /* Starts zeroed. */
 struct live {
     struct tracker *tracker; /* NULL where passes compare digests */
+    struct users *users;     /* of the source, when they were last looked for */
     struct freezer *freezer;
-    int claim; /* a descriptor, or 0 */
+    int claim;                /* a descriptor, or 0 */
+    uint32_t avoided_scratch; /* for scratch_release */
+
+    /* The devices of which the user has been told: that they cannot be frozen, or have an unknown holder. */
+    dev_t warned[USERS_MAX];
+    size_t warned_count;
+
     bool paused;
     bool compares_last; /* the tracker keeps losing its place */
     double first_seconds;
-    double rate; /* of the latest pass, in bytes a second */
+    double rate;               /* of the latest pass, in bytes a second */
+    double round_trip_seconds; /* the shortest wait for the sink; 0 before the first */
     double pause_began;
+    uint64_t last_stamp; /* device_data_stamp after the last pass */
 };
 
 /* Starts zeroed. */
@@ -42,6 +51,7 @@ struct copy {
     struct tally tally; /* used only with a baseline, or live */
     uint32_t passes;
     uint64_t read_bytes;
+    uint64_t first_pass_bytes; /* of those */
     enum nsclone_map map;
 };
 
@@ -59,6 +69,9 @@ bool copy_digest(struct job *job, struct copy *copy, uint8_t memory[DIGEST_BYTES
 
 /* Runs --on-resume if it is due, once the result is known, and gives the result after that. */
 bool copy_close(struct job *job, struct copy *copy, bool ok) MUST_CHECK;
+
+/* What is wrong before the first pass is a refusal, and later a failure. */
+enum nsclone_status copy_failure_status(const struct copy *copy);
 
 /* One pass: over the `scope` or else all, leaving out what the `baseline` has. Either may be NULL. */
 bool copy_pass(struct job *job, struct copy *copy, struct map *scope, struct marks *baseline) MUST_CHECK;

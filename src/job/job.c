@@ -79,15 +79,15 @@ enum nsclone_status job_run(enum library_verb verb, bool (*body)(struct job *job
     return report_end(job.report, ok ? NULL : &job.error);
 }
 
-bool job_run_within(struct job *job, bool (*body)(struct job *job, struct operands operands),
-                    struct operands operands, struct error *error)
+bool job_run_within(struct job *job, bool (*body)(struct job *job, void *context), void *context,
+                    struct error *error)
 {
     struct job inner = {.report = report_new(), .keys = job->keys};
 
     task_begin(&inner.task, &job->task.options);
 
     const bool done =
-        inner.report != NULL ? body(&inner, operands) : fail(&inner.error, NSCLONE_FAILED, "out of memory");
+        inner.report != NULL ? body(&inner, context) : fail(&inner.error, NSCLONE_FAILED, "out of memory");
 
     task_end(&inner.task);
     nsclone_report_free(inner.report);

@@ -35,8 +35,8 @@ enum nsclone_status job_run(enum library_verb verb, bool (*body)(struct job *job
 
 /* Runs a body with the same options and keys, but a task and a report of its own. Cancelling it cancels the
  * job. */
-bool job_run_within(struct job *job, bool (*body)(struct job *job, struct operands operands),
-                    struct operands operands, struct error *error) MUST_CHECK;
+bool job_run_within(struct job *job, bool (*body)(struct job *job, void *context), void *context,
+                    struct error *error) MUST_CHECK;
 
 bool job_load_keys(struct job *job) MUST_CHECK;
 

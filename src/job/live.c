@@ -3,8 +3,9 @@
 #include "base/process.h"
 #include "base/scratch.h"
 #include "device/changes.h"
-#include "device/mounts.h"
-#include "device/stack.h"
+#include "job/handover.h"
+#include "job/hindrances.h"
+#include "job/pause_limit.h"
 
 #include <fcntl.h>
 #include <math.h>
@@ -13,11 +14,12 @@
 #include <unistd.h>
 
 #define FREEZE_LIMIT_SECONDS 30.0
-#define IN_FLIGHT_SECONDS 0.5
-#define SHRINKING 0.75 /* of what is left, that makes another pass worth while */
+#define SHRINKING 0.75            /* of what is left, that makes another pass worth while */
+#define STRAGGLER_BYTES (4 * MIB) /* so little is copied without thawing first */
 
 enum {
     PAUSES_MAX = 6,
+    PASSES_A_PAUSE = 3,
     CATCH_UP_PASSES_MAX = PASSES_MAX / 2,
     FRUITLESS_PASSES_MAX = 5,
     BLIND_PASSES_MAX = 2,
@@ -51,25 +53,27 @@ static bool run_hook(struct job *job, const struct copy *copy, const char *optio
     return status == 0 || fail(error, NSCLONE_FAILED, "the command of %s %s", option, process_fate(status).s);
 }
 
-static bool can_hold_still(struct job *job, const struct copy *copy, const char *why_untracked)
+static bool would_be_frozen(const void *users, const char *directory)
 {
-    const struct freezer *freezer = copy->live.freezer;
-    bool reachable = freezer->count > 0;
+    return users_store(users, AT_FDCWD, directory);
+}
 
-    for (size_t i = 0; i < freezer->count; i++)
-        reachable = reachable && freezer->mounts[i].fd >= 0;
-    if (!reachable && job->task.options.on_pause == NULL)
+static bool place_temporary_files(struct job *job, struct copy *copy)
+{
+    struct live *live = &copy->live;
+
+    live->avoided_scratch = scratch_avoid(would_be_frozen, live->users);
+    if (would_be_frozen(live->users, scratch_directory()))
         return fail(&job->error, NSCLONE_REFUSED,
-                    "writes to %s cannot be tracked (%s), and no file system on it can be frozen; stop them "
-                    "with --on-pause CMD, or "
-                    "leave out --live if nothing writes",
-                    copy->source.device->name, why_untracked);
-
-    task_note(&job->task, NSCLONE_NOTE_WARNING,
-              "writes to %s cannot be tracked (%s), so passes compare digests, and the pause will be as long "
-              "as one read of it",
-              copy->source.device->name, why_untracked);
+                    "temporary files would go to %s, which is on %s and would be frozen; set TMPDIR",
+                    scratch_directory(), copy->source.device->name);
+    task_note(&job->task, NSCLONE_NOTE_DETAIL, "temporary files go to %s", scratch_directory());
     return true;
+}
+
+static bool turn_to_comparing(struct job *job, struct copy *copy, const char *why_untracked)
+{
+    return hindrances_allow_comparing(job, copy, why_untracked) && check_pause_limit(job, copy);
 }
 
 bool live_open(struct job *job, struct copy *copy)
@@ -78,32 +82,25 @@ bool live_open(struct job *job, struct copy *copy)
     struct live *live = &copy->live;
     struct text reason;
 
-    if (holds_file(&device->status, AT_FDCWD, scratch_directory()))
-        return fail(&job->error, NSCLONE_REFUSED,
-                    "temporary files would go to %s, which is on %s and would be frozen; set TMPDIR",
-                    scratch_directory(), device->name);
+    live->freezer = allocate(1, sizeof *live->freezer, &job->error);
+    if (live->freezer == NULL)
+        return false;
 
     /* While it is free, nothing may take it for a target. */
     if (S_ISBLK(device->status.st_mode))
-        live->claim = open_block_node(device->status.st_rdev, O_RDONLY | O_EXCL);
-
-    live->freezer = allocate(1, sizeof *live->freezer, &job->error);
-    if (live->freezer == NULL || !freezer_find(live->freezer, device, &job->error))
+        live->claim = claim_again(device->fd);
+    if (!hindrances_look(job, copy) || !place_temporary_files(job, copy))
+        return false;
+    if (task_has(&job->task, NSCLONE_FINAL) && !handover_foresee(job, copy))
         return false;
     live->tracker = tracker_start(device, &reason);
     report_text(job->report, "tracker", live->tracker != NULL ? "ebpf" : "compare");
 
-    const bool ok = live->tracker != NULL || can_hold_still(job, copy, reason.s);
+    const bool ok =
+        hindrances_foresee(job, copy) && (live->tracker != NULL || turn_to_comparing(job, copy, reason.s));
 
     freezer_release(live->freezer);
     return ok;
-}
-
-static void drop_claim(struct live *live)
-{
-    if (live->claim > 0)
-        close(live->claim);
-    live->claim = 0;
 }
 
 /* Copies the changes, or with NULL whatever differs from the earlier passes. */
@@ -122,12 +119,22 @@ static bool next_pass(struct job *job, struct copy *copy, struct map *changes)
 
 static bool await_sink(struct job *job, struct copy *copy)
 {
-    return copy->sink->catch_up == NULL || copy->sink->catch_up(job, copy->sink);
+    const double began = now_seconds();
+    struct live *live = &copy->live;
+
+    if (copy->sink->catch_up != NULL && !copy->sink->catch_up(job, copy->sink))
+        return false;
+
+    const double waited = now_seconds() - began;
+
+    if (live->round_trip_seconds == 0 || waited < live->round_trip_seconds)
+        live->round_trip_seconds = waited;
+    return true;
 }
 
 static bool write_out(struct job *job, struct copy *copy)
 {
-    if (!freezer_find(copy->live.freezer, copy->source.device, &job->error))
+    if (!hindrances_look(job, copy))
         return false;
     freezer_sync(copy->live.freezer);
     freezer_release(copy->live.freezer);
@@ -136,12 +143,13 @@ static bool write_out(struct job *job, struct copy *copy)
 
 static bool outrun(struct job *job, const struct copy *copy, double written_rate)
 {
-    return fail(&job->error, NSCLONE_FAILED,
-                "%s changes at %s/s and is copied at %s/s, so after %u passes the rest does not fit a pause "
-                "of %u ms; slow the "
-                "workload down, or raise --max-pause",
-                copy->source.device->name, text_size((uint64_t)written_rate).s,
-                text_size((uint64_t)copy->live.rate).s, copy->passes, job->task.options.max_pause_ms);
+    error_set(&job->error, NSCLONE_FAILED,
+              "%s changes at %s/s and is copied at %s/s, so after %u passes the rest does not fit a pause "
+              "of %u ms; slow the "
+              "workload down, or raise --max-pause",
+              copy->source.device->name, text_size((uint64_t)written_rate).s,
+              text_size((uint64_t)copy->live.rate).s, copy->passes, job->task.options.max_pause_ms);
+    return hindrances_blame(job, copy);
 }
 
 /* Makes passes until the rest fits the pause. `began` is when the latest one did. */
@@ -174,14 +182,16 @@ static bool converge(struct job *job, struct copy *copy, double began)
                       "read of it",
                       copy->source.device->name);
             live->compares_last = true;
-            return true;
+            return check_pause_limit(job, copy);
         }
 
         began = now_seconds();
         if (!next_pass(job, copy, tracker_take(live->tracker)) || !await_sink(job, copy))
             return false;
+
+        /* A freeze does not wait for the sink's answer, so the link's latency is no part of the rate. */
         if (pending != BYTES_UNKNOWN)
-            live->rate = (double)pending / (now_seconds() - began);
+            live->rate = (double)pending / (now_seconds() - began - live->round_trip_seconds);
     }
     return false;
 }
@@ -200,8 +210,8 @@ static bool first_passes(struct job *job, struct copy *copy)
         tracker_free(live->tracker);
         live->tracker = NULL;
         report_text(job->report, "tracker", "compare");
-        if (!freezer_find(live->freezer, copy->source.device, &job->error) ||
-            !can_hold_still(job, copy, "the kernel does not trace its requests"))
+        if (!hindrances_look(job, copy) ||
+            !turn_to_comparing(job, copy, "the kernel does not trace its requests"))
             return false;
     }
     if (live->tracker != NULL)
@@ -222,81 +232,44 @@ static uint32_t freeze_limit_ms(const struct job *job, const struct live *live)
     return (uint32_t)min_u64((uint64_t)(limit * 1000), UINT32_MAX);
 }
 
-/* Where writes can be seen or have been stopped, one that will not freeze is written out, and is then as
- * after a power cut. */
-static bool do_without_freeze(struct job *job, struct copy *copy, const struct frozen *mount,
-                              const char *failure)
-{
-    if (copy->live.tracker == NULL && job->task.options.on_pause == NULL)
-        return fail(&job->error, NSCLONE_FAILED, "cannot freeze %s: %s; stop the writes with --on-pause CMD",
-                    mount->place.s, failure);
-
-    const bool synced = syncfs(mount->fd) == 0;
-
-    if (!synced && !task_has(&job->task, NSCLONE_FORCE))
-        return fail(&job->error, NSCLONE_FAILED,
-                    "cannot freeze or sync %s: %s; unmount it, or accept a copy that may be inconsistent "
-                    "with --force",
-                    mount->place.s, failure);
-    copy->source.changing = copy->source.changing || !synced;
-    task_note(&job->task, NSCLONE_NOTE_WARNING,
-              "cannot freeze %s: %s; its copy will be as after a power cut%s", mount->place.s, failure,
-              synced ? "" : ", and may lack its latest writes");
-    return true;
-}
-
-static bool check_frozen(struct job *job, struct copy *copy)
-{
-    const struct freezer *freezer = copy->live.freezer;
-
-    if (copy->live.tracker == NULL && job->task.options.on_pause == NULL && freezer->count == 0)
-        return fail(&job->error, NSCLONE_FAILED,
-                    "nothing is mounted from %s any more, so nothing holds it still",
-                    copy->source.device->name);
-    for (size_t i = 0; i < freezer->count; i++) {
-        const char *failure = freezer_failure(&freezer->mounts[i]);
-
-        if (failure != NULL && !do_without_freeze(job, copy, &freezer->mounts[i], failure))
-            return false;
-    }
-    return true;
-}
-
-/* A write is marked only when it completes. */
-static bool has_come_to_rest(const struct device *device)
-{
-    const double deadline = now_seconds() + IN_FLIGHT_SECONDS;
-
-    while (device_is_being_written(device)) {
-        if (now_seconds() > deadline)
-            return false;
-        usleep(100);
-    }
-    return true;
-}
-
 /* *held_still says that nothing was written during the pass, which makes the copy that of one moment. */
 static bool last_pass(struct job *job, struct copy *copy, bool *held_still)
 {
     const struct device *device = copy->source.device;
     struct tracker *tracker = copy->live.tracker;
 
-    if (!check_frozen(job, copy) || !device_settle(device, &job->error))
-        return false;
-
-    /* Nobody was told of so long a pause. */
+    /* The tracker lost writes. Thaw and retry, rather than read everything while frozen. */
     if (tracker != NULL && !copy->live.compares_last && tracker_pending(tracker) == BYTES_UNKNOWN)
         return true;
 
-    const uint64_t stamp = device_write_stamp(device);
+    copy->live.last_stamp = device_data_stamp(device);
 
     if (!next_pass(job, copy, tracker != NULL ? tracker_take(tracker) : NULL) ||
         !device_settle(device, &job->error))
         return false;
-    *held_still = has_come_to_rest(device) &&
-                  (tracker != NULL ? tracker_pending(tracker) == 0 : device_write_stamp(device) == stamp);
+
+    /* A write is marked only when it completes. */
+    *held_still = device_comes_to_rest(device) &&
+                  (tracker != NULL ? tracker_pending(tracker) == 0
+                                   : device_data_stamp(device) == copy->live.last_stamp);
     return device_has_kept_its_size(device) ||
            fail(&job->error, NSCLONE_FAILED, "%s changed its size while it was copied", device->name);
+}
+
+/* A few writes may follow a freeze, as when md marks its array clean. A thaw would only bring them on again.
+ */
+static bool copy_while_frozen(struct job *job, struct copy *copy, bool *held_still)
+{
+    struct tracker *tracker = copy->live.tracker;
+
+    if (!hindrances_check_frozen(job, copy) || !device_settle(copy->source.device, &job->error))
+        return false;
+    for (int passes = 1; last_pass(job, copy, held_still); passes++) {
+        if (*held_still || passes == PASSES_A_PAUSE || tracker == NULL ||
+            tracker_pending(tracker) > STRAGGLER_BYTES)
+            return true;
+    }
+    return false;
 }
 
 static bool try_pause(struct job *job, struct copy *copy, bool *held_still)
@@ -304,42 +277,68 @@ static bool try_pause(struct job *job, struct copy *copy, bool *held_still)
     struct live *live = &copy->live;
 
     job->task.muted = true;
+    job->task.ignores_rate = true;
 
     const bool ok = freezer_freeze(live->freezer, &job->task, freeze_limit_ms(job, live), &job->error) &&
-                    last_pass(job, copy, held_still);
+                    copy_while_frozen(job, copy, held_still);
     const char *lapse = freezer_thaw(live->freezer, &job->task);
 
     freezer_release(live->freezer);
     job->task.muted = false;
+
+    /* A workload that the hook has stopped waits until the end. */
+    job->task.ignores_rate = job->task.options.on_pause != NULL;
     return ok && task_tick(&job->task, &job->error) &&
            (lapse == NULL ||
             fail(&job->error, NSCLONE_FAILED, "the file systems of %s were thawed too early: %s",
                  copy->source.device->name, lapse));
 }
 
-bool live_run(struct job *job, struct copy *copy)
+static bool begin_pause(struct job *job, struct copy *copy)
 {
     const char *on_pause = job->task.options.on_pause;
+    struct live *live = &copy->live;
+
+    freezer_release(live->freezer);
+    live->paused = true;
+    live->pause_began = now_seconds();
+    if (on_pause != NULL) {
+        drop_claim(copy);
+        if (!run_hook(job, copy, "--on-pause", on_pause, NULL, &job->error))
+            return false;
+    }
+    return !task_has(&job->task, NSCLONE_FINAL) || handover_claim(job, copy);
+}
+
+static void report_pause(struct job *job, const struct live *live, double frozen_seconds)
+{
+    const double frozen_ms = frozen_seconds * 1000;
+    const bool has_hook = job->task.options.on_pause != NULL;
+
+    report_real(job->report, "frozen_ms", frozen_ms);
+    report_real(job->report, "pause_ms", has_hook ? (now_seconds() - live->pause_began) * 1000 : frozen_ms);
+    if (job->task.has_pause_limit && frozen_ms > job->task.options.max_pause_ms)
+        task_note(&job->task, NSCLONE_NOTE_WARNING,
+                  "the last pass took %.0f ms, which is more than --max-pause", frozen_ms);
+}
+
+bool live_run(struct job *job, struct copy *copy)
+{
     struct live *live = &copy->live;
     double longest = 0;
     bool held_still = false;
 
-    if (!first_passes(job, copy))
-        return false;
-    freezer_release(live->freezer);
-    drop_claim(live);
-    live->paused = true;
-    live->pause_began = now_seconds();
-    if (on_pause != NULL && !run_hook(job, copy, "--on-pause", on_pause, NULL, &job->error))
+    if (!first_passes(job, copy) || !begin_pause(job, copy))
         return false;
 
     for (int pauses = 0; !held_still; pauses++) {
-        if (pauses == PAUSES_MAX)
-            return fail(
-                &job->error, NSCLONE_FAILED,
-                "%s was still written to during each of %d last passes; stop the writes with --on-pause CMD",
-                copy->source.device->name, PAUSES_MAX);
-        if (!freezer_find(live->freezer, copy->source.device, &job->error))
+        if (pauses == PAUSES_MAX) {
+            error_set(&job->error, NSCLONE_FAILED,
+                      "%s was still written to during each of %d pauses; stop the writes with --on-pause CMD",
+                      copy->source.device->name, PAUSES_MAX);
+            return hindrances_blame(job, copy);
+        }
+        if (!hindrances_look(job, copy) || !hindrances_check_users(job, copy))
             return false;
 
         const double began = now_seconds();
@@ -347,38 +346,64 @@ bool live_run(struct job *job, struct copy *copy)
         if (!try_pause(job, copy, &held_still))
             return false;
 
-        const double paused = now_seconds() - (on_pause != NULL ? live->pause_began : began);
+        const double frozen = now_seconds() - began;
 
-        longest = paused > longest ? paused : longest;
+        longest = frozen > longest ? frozen : longest;
         if (!held_still && (!await_sink(job, copy) || (live->tracker != NULL && !converge(job, copy, began))))
             return false;
     }
-    report_real(job->report, "pause_ms", longest * 1000);
+    report_pause(job, live, longest);
     return true;
+}
+
+/* Gives the job's result after the hook. */
+static bool resume(struct job *job, struct copy *copy, bool ok)
+{
+    const char *result = ok ? "NSCLONE_RESULT=ok" : "NSCLONE_RESULT=failed";
+    const struct nsclone_fact *undo = nsclone_report_find(job->report, "undo");
+    struct error error;
+
+    if (run_hook(job, copy, "--on-resume", job->task.options.on_resume, result, &error))
+        return ok;
+    if (ok)
+        error_set(&job->error, NSCLONE_FAILED, "the copy is complete, but %s", error.message);
+    else
+        error_append(&job->error, ". Besides, %s", error.message);
+
+    /* The hook may have put the target to use. */
+    if (undo != NULL && undo->text[0] != '\0')
+        error_append(&job->error, ". The source stays read-only; to undo that, run: %s", undo->text);
+    return false;
 }
 
 bool live_close(struct job *job, struct copy *copy, bool ok)
 {
-    const char *on_resume = job->task.options.on_resume;
+    const struct nsclone_options *options = &job->task.options;
     struct live *live = &copy->live;
-    struct error error;
 
-    drop_claim(live);
-    if (live->freezer != NULL)
-        freezer_release(live->freezer);
-    free(live->freezer);
+    if (live->freezer == NULL)
+        return ok;
+    freezer_release(live->freezer);
 
-    if (live->paused && on_resume != NULL) {
-        report_real(job->report, "resumed_after_ms", (now_seconds() - live->pause_began) * 1000);
-        if (!run_hook(job, copy, "--on-resume", on_resume, ok ? "NSCLONE_RESULT=ok" : "NSCLONE_RESULT=failed",
-                      &error)) {
-            if (ok)
-                error_set(&job->error, NSCLONE_FAILED, "the copy is complete, but %s", error.message);
-            else
-                error_append(&job->error, ". Besides, %s", error.message);
-            ok = false;
-        }
+    const bool is_final = live->paused && task_has(&job->task, NSCLONE_FINAL);
+
+    ok = ok && (!is_final || handover_seal(job, copy));
+    if (!ok || !is_final)
+        drop_claim(copy);
+
+    const double waited_ms = (now_seconds() - live->pause_began) * 1000;
+
+    /* A workload that was stopped has also waited for the flush, and for --verify. */
+    if (live->paused && options->on_pause != NULL && (is_final || options->on_resume != NULL))
+        report_real(job->report, "pause_ms", waited_ms);
+    if (live->paused && options->on_resume != NULL) {
+        report_real(job->report, "resumed_after_ms", waited_ms);
+        ok = resume(job, copy, ok);
     }
+    drop_claim(copy);
     tracker_free(live->tracker);
+    scratch_release(live->avoided_scratch);
+    free(live->freezer);
+    free(live->users);
     return ok;
 }

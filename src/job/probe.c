@@ -126,7 +126,11 @@ static bool describe(struct job *job, struct device *device)
 {
     const char *obstacle = device->obstacle;
     const struct container *container = container_in_file(device->fd);
-    const struct usage usage = usage_of(device->fd, true);
+    struct usage usage;
+
+    if (!usage_of(device->fd, CLAIM_NOT_ASKED, &usage, &job->error))
+        return false;
+
     const struct text signature = obstacle == NULL ? occupant_of(job, device) : (struct text){""};
 
     signature_adopt_sector_size(device);

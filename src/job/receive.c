@@ -147,8 +147,10 @@ static bool send_facts(struct job *job, const struct receiver *receiver, struct 
     return true;
 }
 
+/* The sender paces the later passes, and only it knows which of them a workload waits for. */
 static bool confirm_pass(struct job *job, struct target *target)
 {
+    job->task.ignores_rate = header_has(((struct receiver *)target)->playback.header, FEATURE_PASSES);
     return target_flush(job, target) && say((struct receiver *)target, MESSAGE_PASSED, 0, "", &job->error);
 }
 

@@ -1,7 +1,6 @@
 #include "job/recording.h"
 
 #include "base/newfile.h"
-#include "device/mounts.h"
 #include "device/usage.h"
 #include "job/facts.h"
 
@@ -25,13 +24,14 @@ static bool check_replacing(struct job *job, struct recording *recording, const 
 {
     const int fd = open(recording->sink.name, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
     const struct source *source = recording->source;
-    const struct usage usage = usage_of(fd, true);
-    const bool is_in_order = source == NULL || check_not_swapped(source->container, source->device->name,
-                                                                 recording->sink.name, fd, &job->error);
+    struct usage usage;
+    const bool ok = usage_of(fd, CLAIM_NONE_BY_OTHERS, &usage, &job->error) &&
+                    (source == NULL || check_not_swapped(source->container, source->device->name,
+                                                         recording->sink.name, fd, &job->error));
 
     if (fd >= 0)
         close(fd);
-    if (!is_in_order)
+    if (!ok)
         return false;
     if (usage.level != USAGE_FREE)
         return fail(&job->error, NSCLONE_REFUSED, "%s is in use: %s; release it first", recording->sink.name,
@@ -43,11 +43,12 @@ static bool check_replacing(struct job *job, struct recording *recording, const 
 
 static bool check_outside_source(struct job *job, const struct recording *recording, int fd, const char *path)
 {
-    return recording->source == NULL || !holds_file(&recording->source->device->status, fd, path) ||
-           fail(&job->error, NSCLONE_REFUSED,
-                "the image would be stored on %s itself, and be %s with it; write it elsewhere",
-                recording->source->device->name,
-                task_has(&job->task, NSCLONE_LIVE) ? "frozen and lost" : "lost");
+    return recording->source == NULL ||
+           check_not_stored_on(
+               &recording->source->device->status, fd, path, &job->error,
+               "the image would be stored on %s itself, and be %s with it; write it elsewhere",
+               recording->source->device->name,
+               task_has(&job->task, NSCLONE_LIVE) ? "frozen and lost" : "lost");
 }
 
 static bool check_new_file(struct job *job, const struct recording *recording)

@@ -94,9 +94,9 @@ bool scrub_whole(struct job *job, struct folder_entry *entry)
     return true;
 }
 
-static bool check_deeply(struct job *job, struct operands operands)
+static bool check_deeply(struct job *job, void *path)
 {
-    return check_file(job, operands.first);
+    return check_file(job, path);
 }
 
 /* In a job of its own, since a failure stops a job's task for good. */
@@ -104,7 +104,7 @@ bool scrub_deeply(struct job *job, struct folder_entry *entry)
 {
     struct error error;
 
-    if (job_run_within(job, check_deeply, (struct operands){entry->path, NULL}, &error)) {
+    if (job_run_within(job, check_deeply, entry->path, &error)) {
         health_note_intact(entry);
         return true;
     }

@@ -93,7 +93,7 @@ bool snapshot_run(struct job *job, struct snapshot *snapshot, const char *image)
     /* Not while a workload waits, nor from a failing drive. */
     if (ok && snapshot->copy.map == NSCLONE_MAP_FULL && job->task.options.map == NSCLONE_MAP_AUTO &&
         job->task.options.on_resume == NULL && !task_has(&job->task, NSCLONE_RESCUE))
-        advise_map_fs(job, snapshot->copy.source.device, snapshot->copy.read_bytes);
+        advise_map_fs(job, snapshot->copy.source.device, snapshot->copy.first_pass_bytes);
     return ok;
 }
 

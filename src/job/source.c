@@ -5,9 +5,11 @@
 
 static bool check_usage(struct job *job, struct source *source, bool claimed)
 {
-    const struct usage usage = usage_of(source->device->fd, claimed);
     const char *name = source->device->name;
+    struct usage usage;
 
+    if (!usage_of(source->device->fd, claimed ? CLAIM_NONE_BY_OTHERS : CLAIM_BY_OTHERS, &usage, &job->error))
+        return false;
     if (usage.level != USAGE_CHANGING)
         return true;
     if (!task_has(&job->task, NSCLONE_FORCE))

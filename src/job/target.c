@@ -1,8 +1,7 @@
 #include "job/target.h"
 
 #include "device/changes.h"
-#include "device/mounts.h"
-#include "device/stack.h"
+#include "device/users.h"
 #include "job/compare.h"
 #include "job/occupant.h"
 #include "job/operands.h"
@@ -33,10 +32,11 @@ static bool is_origin(const struct device *device, const struct contents *conten
            (lies_on(&device->status, contents->origin) || lies_on(contents->origin, &device->status));
 }
 
-static bool stored_on_origin(struct job *job, const struct target *target)
+static bool check_off_origin(struct job *job, const struct target *target, int fd, const char *path)
 {
-    return fail(&job->error, NSCLONE_REFUSED, "%s would be stored on the source itself; give another target",
-                target->name);
+    return target->contents.origin == NULL ||
+           check_not_stored_on(target->contents.origin, fd, path, &job->error,
+                               "%s would be stored on the source itself; give another target", target->name);
 }
 
 static bool check_not_container(struct job *job, const struct target *target)
@@ -79,8 +79,8 @@ static bool check_existing(struct job *job, struct target *target)
     if (is_origin(device, &target->contents))
         return fail(&job->error, NSCLONE_REFUSED, "%s is what is being read; give another target",
                     target->name);
-    if (target->contents.origin != NULL && holds_object(target->contents.origin, device->fd))
-        return stored_on_origin(job, target);
+    if (!check_off_origin(job, target, device->fd, ""))
+        return false;
     if (is_file && lies_in_dev(target->name))
         return fail(&job->error, NSCLONE_REFUSED, "%s is not a device but a stray file under /dev; remove it",
                     target->name);
@@ -103,16 +103,14 @@ static bool check_existing(struct job *job, struct target *target)
 
 static bool plan_file(struct job *job, struct target *target)
 {
-    const struct stat *origin = target->contents.origin;
-
     if (job->task.options.io == NSCLONE_IO_PASSTHROUGH)
         return fail(&job->error, NSCLONE_REFUSED,
                     "%s cannot use --io passthrough: it is not an NVMe namespace", target->name);
     if (!check_fitness(job, &target->contents, target->name, NULL) ||
         !newfile_plan(&target->file, target->name, &job->error))
         return false;
-    if (origin != NULL && holds_file(origin, AT_FDCWD, target->file.directory))
-        return stored_on_origin(job, target);
+    if (!check_off_origin(job, target, AT_FDCWD, target->file.directory))
+        return false;
     warn_of_missing_mount(&job->task, target->name, target->file.directory);
     return true;
 }

@@ -53,10 +53,10 @@ static bool verify_image(struct job *job, struct operands operands)
 }
 
 /* Its ancestors' data has its own turn. */
-static bool check_member_chain(struct job *job, struct operands operands)
+static bool check_member_chain(struct job *job, void *path)
 {
     struct playback playback = {0};
-    const bool ok = playback_open(job, &playback, operands.first, NULL, VIEW_DISK) &&
+    const bool ok = playback_open(job, &playback, path, NULL, VIEW_DISK) &&
                     (playback.chain == NULL || playback_check_tables(job, &playback));
 
     playback_close(&playback);
@@ -91,7 +91,7 @@ static bool verify_files(struct job *job, struct folder *folder, struct finding 
 static bool verify_chain(struct job *job, struct folder *folder, size_t index, struct error *error)
 {
     struct folder_entry *entry = &folder->entries[index];
-    const bool fits = job_run_within(job, check_member_chain, (struct operands){entry->path, NULL}, error);
+    const bool fits = job_run_within(job, check_member_chain, entry->path, error);
     const bool is_broken = health_state(folder, index) == STATE_BROKEN;
 
     if (fits && is_broken)

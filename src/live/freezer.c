@@ -1,9 +1,7 @@
 #include "live/freezer.h"
 
-#include "base/sysfs.h"
-#include "device/mounts.h"
-#include "device/stack.h"
-#include "device/usage.h"
+#include "base/process.h"
+#include "base/units.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -32,76 +30,42 @@ enum {
     PENDING_SIGNALS_FIELD = 31
 };
 
-static bool add_mount(void *context, const struct mount *mount)
+/* Those of a disk's file systems for which Linux has no freeze. Any other is tried. */
+static bool lacks_freeze(const char *type)
 {
-    struct freezer *freezer = context;
-    size_t index = 0;
-
-    while (index < freezer->count && freezer->mounts[index].file_system != mount->file_system)
-        index++;
-    if (mount->read_only || (index < freezer->count && freezer->mounts[index].fd >= 0))
-        return false;
-    freezer->overflowed = index == FREEZER_MOUNTS_MAX;
-    if (freezer->overflowed)
-        return true;
-
-    freezer->count += index == freezer->count;
-    freezer->mounts[index] = (struct frozen){.file_system = mount->file_system, .fd = mount_open(mount)};
-    snprintf(freezer->mounts[index].place.s, sizeof(struct text), "%.500s", mount->place);
-    return false;
-}
-
-static bool has_superblock(const char *name)
-{
-    static const char *const types[] = {"ext4", "xfs", "f2fs"};
-    char path[PATH_MAX];
+    static const char *const types[] = {"vfat",    "msdos", "exfat", "ntfs",    "ntfs3",
+                                        "fuseblk", "udf",   "hfs",   "hfsplus", "minix"};
 
     for (size_t i = 0; i < COUNT_OF(types); i++) {
-        snprintf(path, sizeof path, "/sys/fs/%s/%s", types[i], name);
-        if (access(path, F_OK) == 0)
+        if (strlen(types[i]) == strcspn(type, ".") && strncmp(type, types[i], strlen(types[i])) == 0)
             return true;
     }
     return false;
 }
 
-static bool is_mounted(void *context, const struct mount *mount)
+void freezer_open(struct freezer *freezer, const struct users *users)
 {
-    (void)context;
-    (void)mount;
-    return true;
-}
-
-/* A container may have a mount that this namespace lacks, and a lazy unmount leaves one that none has. */
-static void add_mounts(struct freezer *freezer, dev_t device)
-{
-    const size_t before = freezer->count;
-    char directory[PATH_MAX];
-
-    mounts_visit(device, add_mount, freezer);
-    if (freezer->count > before ? freezer->mounts[before].fd >= 0
-                                : mounts_visit(device, is_mounted, NULL) || !is_held(device))
-        return;
-
-    mounts_visit_elsewhere(device, add_mount, freezer);
-    if (freezer->count == before && sysfs_directory("block", device, directory) &&
-        has_superblock(strrchr(directory, '/') + 1) && !mounts_visit_elsewhere(device, is_mounted, NULL)) {
-        struct mount lost = {.file_system = device};
-
-        snprintf(lost.place, sizeof lost.place, "the file system on %.200s", strrchr(directory, '/') + 1);
-        add_mount(freezer, &lost);
-    }
-}
-
-bool freezer_find(struct freezer *freezer, const struct device *device, struct error *error)
-{
-    struct stack stack;
-
     freezer_release(freezer);
-    stack_find_nested(&device->status, &stack);
-    for (size_t i = stack.count; i-- > 0 && !freezer->overflowed;)
-        add_mounts(freezer, stack.layers[i].device);
-    return (!freezer->overflowed && !stack.incomplete) ||
-           fail(error, NSCLONE_REFUSED, "%s holds too many file systems to freeze them all", device->name);
+    for (size_t i = users->count; i-- > 0;) {
+        const struct user *user = &users->list[i];
+        struct frozen *frozen = &freezer->mounts[freezer->count];
+
+        if (user->kind == USER_LOST_MOUNT) {
+            *frozen = (struct frozen){.device = user->device, .fd = -1};
+            snprintf(frozen->place.s, sizeof frozen->place.s, "the file system on %.400s",
+                     block_name(user->device).s);
+            freezer->count++;
+        } else if (user->kind == USER_MOUNT && !user->mount.read_only) {
+            *frozen = (struct frozen){.device = user->device, .fd = mount_open(&user->mount)};
+            if (lacks_freeze(user->mount.type))
+                frozen->cause = EOPNOTSUPP;
+            else if (!has_admin_capability())
+                frozen->cause = EPERM;
+            snprintf(frozen->place.s, sizeof frozen->place.s, "%.400s (%s)", user->mount.place,
+                     user->mount.type);
+            freezer->count++;
+        }
+    }
 }
 
 void freezer_release(struct freezer *freezer)
@@ -229,7 +193,9 @@ bool freezer_freeze(struct freezer *freezer, struct task *task, uint32_t limit_m
 const char *freezer_failure(const struct frozen *mount)
 {
     if (mount->fd < 0)
-        return "it cannot be opened, is hidden under another mount, or was unmounted lazily";
+        return "it is hidden under another mount, is mounted outside this container, or was unmounted lazily";
+    if (mount->cause == EOPNOTSUPP)
+        return "this type of file system has no freeze";
     return mount->cause == 0 || mount->cause == EBUSY ? NULL : strerror(mount->cause);
 }
 

@@ -2,32 +2,28 @@
  * whatever becomes of this one. */
 #pragma once
 
-#include "device/device.h"
-
-enum {
-    FREEZER_MOUNTS_MAX = 128
-};
+#include "base/task.h"
+#include "device/users.h"
 
 /* One that is mounted read-write. */
 struct frozen {
-    dev_t file_system;
+    dev_t device;
     int fd; /* -1 if it cannot be reached */
     struct text place;
 
-    int cause; /* of its freeze: 0, or an errno */
+    int cause; /* of its freeze, or before that the one foreseen: 0, or an errno */
     pid_t watchdog;
     int socket;
 };
 
 /* Starts zeroed. */
 struct freezer {
-    struct frozen mounts[FREEZER_MOUNTS_MAX]; /* from the top of the stack down */
+    struct frozen mounts[USERS_MAX]; /* from the top of the stack down */
     size_t count;
-    bool overflowed;
 };
 
-/* Opens what is mounted now, in any namespace, which cannot be unmounted until freezer_release. */
-bool freezer_find(struct freezer *freezer, const struct device *device, struct error *error) MUST_CHECK;
+/* Opens the users' file systems, which cannot be unmounted until freezer_release. */
+void freezer_open(struct freezer *freezer, const struct users *users);
 void freezer_release(struct freezer *freezer);
 
 /* Writes out their caches, so that a freeze has little left to do. */
@@ -38,7 +34,7 @@ void freezer_sync(const struct freezer *freezer);
 bool freezer_freeze(struct freezer *freezer, struct task *task, uint32_t limit_ms,
                     struct error *error) MUST_CHECK;
 
-/* Why it is not frozen, or NULL. */
+/* Why it is not frozen, or NULL. Before freezer_freeze: why it is certain to fail. */
 const char *freezer_failure(const struct frozen *mount);
 
 /* Returns NULL, or why they did not stay frozen until now. */

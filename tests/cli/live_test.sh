@@ -116,7 +116,9 @@ test_a_source_that_will_not_hold_still_is_a_failure() {
     in_background fio --name=load --filename="$loop" --rw=randwrite --direct=1 --time_based --runtime=100 --thread --output=/dev/null
     await differs before disk
     exits 1 nsclone snapshot --live --rate 40M "$loop" image
-    says "changes at" "copied at" --max-pause
+    says "changes at" "copied at" --max-pause "Besides, process $pid (fio)"
+    exits 0 nsclone snapshot --live --dry-run "$loop" image
+    says "process $pid (fio) has $loop open for writing"
     exits 1 nsclone snapshot --live --max-pause 1h "$loop" image
     says --on-pause
     absent image
@@ -128,7 +130,7 @@ is_frozen() {
 
 # The hook makes the last pass long.
 test_the_source_is_thawed_whatever_happens() {
-    local signal slow=(--live --rate 20M --on-pause 'head -c 60M /dev/zero >mounted/big')
+    local signal slow=(--live --level 19 --threads 1 --on-pause 'head -c 5M /dev/urandom | base64 >mounted/big')
 
     truncate -s 80M disk
     mkfs.ext4 -q -J size=4 disk
@@ -164,8 +166,8 @@ test_a_receiver_that_dies_in_the_pause_leaves_the_source_thawed() {
     attach disk
     mount_at mounted "$loop"
     defer fsfreeze -u "$PWD/mounted"
-    replace_shell=1 in_background migrate_via 'echo $$ >receiver; exec "$@"' -f --live --rate 40M "$loop" host:target \
-        --on-pause 'head -c 60M /dev/urandom >mounted/big' --on-resume 'echo $NSCLONE_RESULT >result'
+    replace_shell=1 in_background migrate_via 'echo $$ >receiver; exec "$@"' -f --live "$loop" host:target \
+        --on-pause 'head -c 60M /dev/urandom >mounted/big; kill -STOP "$(cat receiver)"' --on-resume 'echo $NSCLONE_RESULT >result'
     await is_frozen
     kill -9 "$(<receiver)"
     wait "$pid" || status=$?
@@ -175,16 +177,6 @@ test_a_receiver_that_dies_in_the_pause_leaves_the_source_thawed() {
     umount mounted
     migrate_via '"$@"' -f --delta "$loop" host:target
     cmp disk target
-}
-
-test_the_example_moves_a_busy_disk_to_another_host() {
-    two_hosts
-    busy ext4 11
-    RSYNC_RSH=$ssh PATH=${NSCLONE%/*}:$PATH near "$ROOT/examples/move.sh" "$loop" mounted "192.0.2.2:$PWD/target" \
-        "kill $pid; while fuser -sm mounted 2>/dev/null; do sleep 0.05; done" "touch restarted"
-    absent restarted
-    cmp disk target
-    expect_sound ext4 target
 }
 
 test_mounts_that_are_out_of_sight_are_frozen_too() {
@@ -211,6 +203,8 @@ test_mounts_that_are_out_of_sight_are_frozen_too() {
     exec 7<mounted/file
     exits 1 nsclone migrate --live "$loop" lazily --on-pause 'umount -l mounted'
     says lazily --force
+    exits 3 nsclone migrate --live --dry-run "$loop" lazily
+    says lazily --force
     exec 7<&-
 }
 
@@ -228,4 +222,64 @@ test_an_interrupted_hook_ends_before_the_other_runs() {
     end_job "$pid" || true
     sleep 1.2
     [[ -e resumed && ! -e late ]]
+}
+
+test_a_pause_limit_that_comparing_cannot_keep_is_refused() {
+    truncate -s 4T vast
+    attach vast
+    attach vast
+    exits 3 nsclone snapshot --live --on-pause 'touch paused' --max-pause 200ms --rate 10M "$loop" image
+    says "--max-pause 200ms cannot be kept"
+    exits 3 nsclone snapshot --live --on-pause true --max-pause 10s --dry-run "$loop" image
+    absent paused
+}
+
+# At this rate, what the hook writes would take an hour.
+test_the_rate_is_lifted_while_a_workload_waits() {
+    local target
+
+    for target in target host:target; do
+        rm -f disk target
+        truncate -s 40M disk
+        exits 0 migrate_via 'timeout 100 "$@"' --live --verify --rate 10K --max-pause 1m disk "$target" \
+            --on-pause 'head -c 40M /dev/urandom | dd of=disk conv=notrunc status=none'
+        cmp disk target
+    done
+}
+
+test_the_summary_gives_the_time_from_pause_to_resume() {
+    make_disk disk
+    exits 0 nsclone migrate --live --verify --json disk target --on-pause true --on-resume true
+    json '.pause_ms == .resumed_after_ms and .pause_ms > .frozen_ms'
+}
+
+test_a_long_round_trip_is_not_taken_for_a_slow_link() {
+    local relay=$ROOT/tests/cli/delay.py
+
+    make_ext4 disk
+    attach disk
+    mount_at mounted "$loop"
+    in_background bash -c 'while :; do echo line >>mounted/log; sync mounted/log; sleep 0.1; done'
+    migrate_via "python3 $relay 1 | \"\$@\" | python3 $relay 1" --live --max-pause 1s "$loop" host:target
+    e2fsck -fn target
+}
+
+test_a_live_copy_of_the_disk_with_var_tmp_finds_another_place() {
+    make_ext4 disk
+    attach disk
+    cp "$NSCLONE" .
+    exits 0 env -u TMPDIR unshare -m sh -ec 'mount "$0" /tmp; mount --bind /tmp /var/tmp
+        ./nsclone snapshot -v --live "$0" - --on-pause "echo last >/tmp/file" >image' "$loop"
+    says "temporary files go to /dev/shm"
+    nsclone restore image copy
+    equal "$(debugfs -R "cat file" copy 2>/dev/null)" last
+}
+
+test_advice_counts_the_source_once() {
+    head -c 64M /dev/urandom >disk
+    mkfs.ext4 -qF -E nodiscard disk
+    attach disk
+    attach disk
+    exits 0 nsclone snapshot --json --live --on-pause true "$loop" image
+    json '.passes == 2 and (.advice | capture("about (?<size>[0-9]+)").size | tonumber < 64)'
 }

@@ -219,3 +219,11 @@ qemu_namespace() {
         [[ $serial != "${2:-qemu}" || $nsid != "$1" ]] || echo "/dev/${path##*/}"
     done
 }
+
+export DM_DISABLE_UDEV=1
+
+# map_device NAME TABLE
+map_device() {
+    dmsetup create "$1" --table "$2"
+    defer dmsetup remove --retry "$1"
+}

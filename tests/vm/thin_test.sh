@@ -1,14 +1,6 @@
 # shellcheck shell=bash disable=SC2154
 # Thin targets that are not NVMe: device-mapper's pools, and SCSI disks.
 
-export DM_DISABLE_UDEV=1
-
-# map_device NAME TABLE
-map_device() {
-    dmsetup create "$1" --table "$2"
-    defer dmsetup remove --retry "$1"
-}
-
 # thin_pool MIB CHUNK-KIB [FEATURE]...   makes /dev/mapper/pool, whose free chunks hold old data
 thin_pool() {
     local metadata

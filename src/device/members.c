@@ -1,0 +1,174 @@
+#include "device/members.h"
+
+#include "base/sysfs.h"
+#include "base/units.h"
+#include "device/btrfs.h"
+#include "device/mapper.h"
+
+#include <glob.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/sysmacros.h>
+
+enum {
+    DEPTH_MAX = 16
+};
+
+/* Of the devices that a sysfs directory links to. */
+struct member_count {
+    uint32_t outside;
+    dev_t one_outside;
+    dev_t one_inside;
+};
+
+static struct member_count count_members(const struct stack *stack, const char *directory, const char *list)
+{
+    struct member_count count = {0};
+    char pattern[PATH_MAX + 16];
+    glob_t members;
+
+    snprintf(pattern, sizeof pattern, "%s/%s/*", directory, list);
+    if (glob(pattern, 0, NULL, &members) != 0)
+        return count;
+    for (size_t i = 0; i < members.gl_pathc; i++) {
+        const dev_t member = sysfs_device(members.gl_pathv[i], "dev");
+
+        if (stack_has(stack, member)) {
+            count.one_inside = member;
+        } else {
+            count.one_outside = member;
+            count.outside++;
+        }
+    }
+    globfree(&members);
+    return count;
+}
+
+static bool has_text(const char *directory, const char *attribute, const char *wanted)
+{
+    char text[64];
+
+    return sysfs_text(directory, attribute, text, sizeof text) && strcmp(text, wanted) == 0;
+}
+
+/* A spare, a failed member and one that is being rebuilt hold no copy. */
+static bool is_whole_on_md_member(const char *directory, dev_t member)
+{
+    const uint64_t layout = sysfs_number(directory, "md/layout");
+    const uint64_t raid10_copies = (layout & 0xff) * (layout >> 8 & 0xff); /* near times far */
+    char attribute[PATH_MAX];
+    char state[128];
+
+    if (!has_text(directory, "md/level", "raid1") &&
+        !(has_text(directory, "md/level", "raid10") &&
+          raid10_copies == sysfs_number(directory, "md/raid_disks")))
+        return false;
+    if (!sysfs_directory("block", member, attribute))
+        return false;
+
+    char name[NAME_MAX + 32];
+
+    snprintf(name, sizeof name, "md/dev-%.200s/state", strrchr(attribute, '/') + 1);
+    return sysfs_text(directory, name, state, sizeof state) && strstr(state, "in_sync") != NULL &&
+           strstr(state, "faulty") == NULL;
+}
+
+/* The status of dm-raid is "LEVEL COUNT HEALTH ...", with an "a" for a leg that is not in sync. */
+static bool is_mapped_mirror(dev_t device, const char *directory)
+{
+    struct mapper_answer status;
+
+    if (sysfs_count(directory, "dm/uuid", "mpath-") > 0)
+        return true;
+    if (!mapper_ask(device, MAPPER_STATUS, &status))
+        return false;
+    if (strcmp(status.type, "raid") != 0)
+        return strcmp(status.type, "mirror") == 0 || strcmp(status.type, "multipath") == 0;
+
+    const char *health = mapper_word(&status, 2);
+
+    return strncmp(status.words, "raid1 ", 6) == 0 && strcspn(health, "a") >= strcspn(health, " ");
+}
+
+/* The device that users see, where a volume is built of several layers. */
+static dev_t top_of(dev_t device)
+{
+    const struct stack nothing = {0};
+    char directory[PATH_MAX];
+
+    for (int depth = 0; depth < DEPTH_MAX && sysfs_directory("block", device, directory); depth++) {
+        const struct member_count holders = count_members(&nothing, directory, "holders");
+
+        if (holders.outside != 1)
+            break;
+        device = holders.one_outside;
+    }
+    return device;
+}
+
+static bool volume_reaches_outside(const struct stack *stack, dev_t device, struct text *what)
+{
+    char directory[PATH_MAX];
+
+    if (!sysfs_directory("block", device, directory) || sysfs_number(directory, "ro") != 0 ||
+        has_text(directory, "md/array_state", "inactive"))
+        return false;
+
+    const struct member_count members = count_members(stack, directory, "slaves");
+
+    if (members.outside == 0 || is_whole_on_md_member(directory, members.one_inside) ||
+        (sysfs_has(directory, "dm") && is_mapped_mirror(device, directory)))
+        return false;
+
+    const struct text top = block_name(top_of(device));
+
+    snprintf(what->s, sizeof what->s, "%.140s, which also lies on %.140s; copy %.140s instead", top.s,
+             block_name(members.one_outside).s, top.s);
+    return true;
+}
+
+/* One of its devices that is needed and lies outside, or 0. */
+static dev_t needed_outside(const struct stack *stack, const struct user *user)
+{
+    const struct mount *mount = &user->mount;
+    char directory[PATH_MAX];
+
+    if (btrfs_directory_of(user->device, directory)) {
+        const struct member_count members = count_members(stack, directory, "devices");
+
+        return members.outside >= btrfs_copies(directory) ? members.one_outside : 0;
+    }
+
+    const dev_t devices[] = {major(mount->file_system) != 0 ? mount->file_system : 0, mount->side_devices[0],
+                             mount->side_devices[1]};
+
+    for (size_t i = 0; i < COUNT_OF(devices); i++) {
+        if (devices[i] != 0 && !stack_has(stack, devices[i]))
+            return devices[i];
+    }
+    return 0;
+}
+
+bool find_outside_members(const struct users *users, struct text *what)
+{
+    const struct stack *stack = &users->stack;
+
+    for (size_t i = 0; i < stack->count; i++) {
+        if (stack->layers[i].relation != RELATION_SELF &&
+            volume_reaches_outside(stack, stack->layers[i].device, what))
+            return true;
+    }
+    for (size_t i = 0; i < users->count; i++) {
+        const struct user *user = &users->list[i];
+        const dev_t outside =
+            user->kind == USER_MOUNT && !user->mount.read_only ? needed_outside(stack, user) : 0;
+
+        if (outside != 0) {
+            snprintf(what->s, sizeof what->s,
+                     "the %s on %.200s, which also lies on %.140s; unmount it and copy each of its devices",
+                     user->mount.type, user->mount.place, block_name(outside).s);
+            return true;
+        }
+    }
+    return false;
+}

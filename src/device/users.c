@@ -1,0 +1,380 @@
+#include "device/users.h"
+
+#include "base/sysfs.h"
+#include "device/openers.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <glob.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+/* The search for the mounts of one device. */
+struct mount_search {
+    struct users *users;
+    dev_t device;
+    bool found;
+};
+
+int claim_again(int fd)
+{
+    char path[64];
+
+    snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
+    return open(path, O_RDONLY | O_EXCL | O_NONBLOCK | O_CLOEXEC);
+}
+
+/* NULL if there is no room. */
+static struct user *add_user(struct users *users, enum user_kind kind, dev_t device)
+{
+    if (users->count == USERS_MAX) {
+        users->incomplete = true;
+        return NULL;
+    }
+
+    struct user *user = &users->list[users->count++];
+
+    user->kind = kind;
+    user->device = device;
+    return user;
+}
+
+/* The index of the mount of this file system, or the count. */
+static size_t find_file_system(const struct users *users, dev_t file_system)
+{
+    size_t index = 0;
+
+    while (index < users->count &&
+           (users->list[index].kind != USER_MOUNT || users->list[index].mount.file_system != file_system))
+        index++;
+    return index;
+}
+
+/* Of a file system's mounts, it keeps the first, unless a later one can be opened. That one ends the search.
+ */
+static bool take_mount(void *context, const struct mount *mount)
+{
+    struct mount_search *search = context;
+    struct users *users = search->users;
+    const size_t index = find_file_system(users, mount->file_system);
+    const bool is_new = index == users->count;
+    const int fd = mount_open(mount);
+
+    search->found = true;
+    if (fd >= 0)
+        close(fd);
+    if (is_new && add_user(users, USER_MOUNT, search->device) == NULL)
+        return true;
+    if (is_new || fd >= 0)
+        users->list[index].mount = *mount;
+    return fd >= 0;
+}
+
+/* These file systems list their devices in sysfs while they are mounted anywhere. */
+static bool has_superblock(const char *directory)
+{
+    char pattern[PATH_MAX];
+
+    snprintf(pattern, sizeof pattern, "{ext4,xfs,f2fs,btrfs/*/devices}%s", strrchr(directory, '/'));
+    return sysfs_has("/sys/fs", pattern);
+}
+
+/* Returns whether it is mounted. */
+static bool add_mounts(struct users *users, dev_t device, const char *directory, bool may_be_claimed)
+{
+    struct mount_search search = {users, device, false};
+
+    if (!mounts_visit(device, take_mount, &search) && may_be_claimed)
+        mounts_visit_elsewhere(device, take_mount, &search);
+    if (search.found || !has_superblock(directory))
+        return search.found;
+    add_user(users, USER_LOST_MOUNT, device);
+    return true;
+}
+
+/* Whether a file with this device number, on the mount with this id in that process's namespace, is stored on
+ * the object. btrfs gives each subvolume a number of its own, and an overlay keeps its files on another
+ * mount. */
+static bool stores_directly(const struct users *users, pid_t process, const struct statx *file,
+                            struct mount *mount)
+{
+    mount->upper[0] = '\0';
+    if (stack_has(&users->stack, makedev(file->stx_dev_major, file->stx_dev_minor)))
+        return true;
+    return users->count > 0 && (file->stx_mask & STATX_MNT_ID) != 0 &&
+           mount_with_id(process, file->stx_mnt_id, mount) &&
+           find_file_system(users, mount->file_system) < users->count;
+}
+
+static bool stores(const struct users *users, pid_t process, const struct statx *file)
+{
+    struct mount mount;
+    struct statx upper;
+
+    if (stores_directly(users, process, file, &mount))
+        return true;
+    return mount.upper[0] != '\0' && statx(AT_FDCWD, mount.upper, 0, STATX_MNT_ID, &upper) == 0 &&
+           stores_directly(users, 0, &upper, &mount);
+}
+
+bool users_store(const struct users *users, int fd, const char *path)
+{
+    struct statx file;
+
+    return statx(fd, path, AT_EMPTY_PATH, STATX_MNT_ID, &file) == 0 && stores(users, 0, &file);
+}
+
+/* The file may have been deleted, so the nearest of its folders that exists stands in for it. */
+static bool stores_backing_file(const struct users *users, pid_t process, const char *name, dev_t file_device)
+{
+    char path[PATH_MAX];
+    struct statx file;
+
+    path_through(process, name, path);
+    while (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, STATX_MNT_ID, &file) != 0) {
+        if (strrchr(path, '/') == NULL)
+            return false;
+        *strrchr(path, '/') = '\0';
+    }
+    return makedev(file.stx_dev_major, file.stx_dev_minor) == file_device && stores(users, process, &file);
+}
+
+static bool is_loop_inside(const struct users *users, const char *directory)
+{
+    char name[PATH_MAX];
+    struct stat backing;
+    bool all = false;
+
+    if (!stack_below(sysfs_device(directory, "dev"), &backing, name, &all) || !S_ISREG(backing.st_mode))
+        return false;
+    if (major(backing.st_dev) != 0)
+        return stack_has(&users->stack, backing.st_dev);
+
+    sysfs_text(directory, "loop/backing_file", name, sizeof name);
+    for (size_t i = 0; i < users->count; i++) {
+        const struct mount *mount = &users->list[i].mount;
+
+        if (users->list[i].kind == USER_MOUNT &&
+            (stores_backing_file(users, mount->process, name, backing.st_dev) ||
+             stores_backing_file(users, mount->process, mount->place, backing.st_dev)))
+            return true;
+    }
+    return false;
+}
+
+static void add_loops_inside(struct users *users)
+{
+    glob_t loops;
+
+    if (users->count == 0 || glob("/sys/block/loop*", GLOB_NOSORT, NULL, &loops) != 0)
+        return;
+    for (size_t i = 0; i < loops.gl_pathc; i++) {
+        if (is_loop_inside(users, loops.gl_pathv[i]))
+            stack_add(&users->stack, sysfs_device(loops.gl_pathv[i], "dev"));
+    }
+    globfree(&loops);
+}
+
+static bool is_swap_on(const struct users *users, dev_t device, const char *path)
+{
+    struct stat status;
+
+    if (stat(path, &status) != 0)
+        return false;
+    if (device != 0)
+        return S_ISBLK(status.st_mode) && status.st_rdev == device;
+    return S_ISREG(status.st_mode) &&
+           (same_object(&status, &users->object) || users_store(users, AT_FDCWD, path));
+}
+
+/* Adds the device if it is swap space, or with 0 the swap files. Returns whether it found any. */
+static bool add_swap(struct users *users, dev_t device)
+{
+    FILE *file = fopen("/proc/swaps", "re");
+    char line[PATH_MAX];
+    char path[PATH_MAX];
+    bool found = false;
+
+    if (file == NULL)
+        return false;
+    while (fgets(line, sizeof line, file) != NULL) {
+        line[strcspn(line, " \t")] = '\0';
+        unescape_path(line, path);
+        if (path[0] != '/' || !is_swap_on(users, device, path))
+            continue;
+
+        struct user *user = add_user(users, USER_SWAP, device);
+
+        if (user != NULL)
+            memcpy(user->mount.place, path, sizeof path);
+        found = true;
+    }
+    fclose(file);
+    return found;
+}
+
+static enum claim ask_for_claim(dev_t device)
+{
+    const int fd = open_block_node(device, O_RDONLY | O_EXCL);
+
+    if (fd < 0)
+        return errno == EBUSY ? CLAIM_BY_OTHERS : CLAIM_NOT_ASKED;
+    close(fd);
+    return CLAIM_NONE_BY_OTHERS;
+}
+
+/* A claim on a disk makes its partitions look claimed, and the reverse. */
+struct claim_record {
+    enum claim claim;
+    bool is_explained; /* by a user, or by a device above */
+    size_t disk;       /* the index of the whole disk, which is its own if it is no partition in the stack */
+};
+
+static size_t index_of_disk(const struct stack *stack, size_t index, const char *directory)
+{
+    const dev_t disk = sysfs_number(directory, "partition") != 0 ? sysfs_device(directory, "../dev") : 0;
+
+    for (size_t i = 0; i < index; i++) {
+        if (stack->layers[i].device == disk)
+            return i;
+    }
+    return index;
+}
+
+static void inspect_layer(struct users *users, size_t index, enum claim own_claim,
+                          struct claim_record *records)
+{
+    const struct layer layer = users->stack.layers[index];
+    struct claim_record *record = &records[index];
+    char directory[PATH_MAX];
+
+    if (!sysfs_directory("block", layer.device, directory))
+        snprintf(directory, sizeof directory, "/sys/dev/block/absent");
+    record->disk = index_of_disk(&users->stack, index, directory);
+    if (own_claim == CLAIM_NOT_ASKED || (index == 0 && layer.relation == RELATION_SELF))
+        record->claim = own_claim;
+    else if (record->disk != index && records[record->disk].claim == CLAIM_NONE_BY_OTHERS)
+        record->claim = CLAIM_NONE_BY_OTHERS;
+    else
+        record->claim = ask_for_claim(layer.device);
+
+    record->is_explained =
+        add_mounts(users, layer.device, directory, record->claim != CLAIM_NONE_BY_OTHERS) ||
+        add_swap(users, layer.device) || sysfs_has(directory, "holders/*");
+    if (!record->is_explained && own_claim != CLAIM_NOT_ASKED && record->claim == CLAIM_NOT_ASKED &&
+        layer.relation == RELATION_ABOVE && record->disk == index)
+        add_user(users, USER_UNEXAMINED, layer.device);
+}
+
+static void add_unknown_claims(struct users *users, const struct claim_record *records)
+{
+    const struct stack *stack = &users->stack;
+
+    for (size_t disk = 0; disk < stack->count; disk++) {
+        bool is_accounted_for = records[disk].is_explained;
+
+        if (records[disk].disk != disk || is_accounted_for)
+            continue;
+        for (size_t i = disk + 1; i < stack->count; i++) {
+            if (records[i].disk != disk)
+                continue;
+            if (records[i].claim == CLAIM_BY_OTHERS && !records[i].is_explained)
+                add_user(users, USER_UNKNOWN, stack->layers[i].device);
+            is_accounted_for =
+                is_accounted_for || records[i].is_explained || records[i].claim == CLAIM_BY_OTHERS;
+        }
+        if (!is_accounted_for && records[disk].claim == CLAIM_BY_OTHERS)
+            add_user(users, USER_UNKNOWN, stack->layers[disk].device);
+    }
+}
+
+struct users *users_find(const struct stat *object, enum claim claim, struct error *error)
+{
+    struct users *users = allocate(1, sizeof *users, error);
+    struct claim_record records[STACK_MAX] = {0};
+
+    if (users == NULL)
+        return NULL;
+    users->object = *object;
+    stack_find(object, &users->stack);
+
+    /* Each round may find loop devices on the file systems of the round before. */
+    for (size_t done = 0; done < users->stack.count; add_loops_inside(users)) {
+        for (; done < users->stack.count; done++)
+            inspect_layer(users, done, claim, records);
+    }
+    add_swap(users, 0);
+    add_unknown_claims(users, records);
+    users->incomplete = users->incomplete || users->stack.incomplete;
+    return users;
+}
+
+static struct text describe_claim(dev_t device)
+{
+    const struct text openers =
+        openers_of(&(struct stat){.st_mode = S_IFBLK, .st_rdev = device}, OPEN_AT_ALL);
+    struct text text;
+
+    snprintf(text.s, sizeof text.s, "%.200s is held by %.290s", block_name(device).s,
+             openers.s[0] != '\0' ? openers.s
+                                  : "a driver, or by a program or a mount that cannot be seen from here");
+    return text;
+}
+
+struct text user_describe(const struct user *user)
+{
+    const struct mount *mount = &user->mount;
+    struct text text = {""};
+
+    switch (user->kind) {
+    case USER_MOUNT:
+        snprintf(text.s, sizeof text.s, "%.100s is mounted %s on %.250s%s%.80s", block_name(user->device).s,
+                 mount->read_only ? "read-only" : "read-write", mount->place,
+                 mount->process != 0 ? " in the namespace of " : "",
+                 mount->process != 0 ? describe_process(mount->process).s : "");
+        break;
+    case USER_LOST_MOUNT:
+        snprintf(text.s, sizeof text.s,
+                 "%.200s was unmounted lazily and is still in use, or is mounted out of sight",
+                 block_name(user->device).s);
+        break;
+    case USER_SWAP:
+        snprintf(text.s, sizeof text.s, "%.400s is swap space", mount->place);
+        break;
+    case USER_UNKNOWN:
+        return describe_claim(user->device);
+    case USER_UNEXAMINED:
+        snprintf(text.s, sizeof text.s, "%.200s lies on it, and cannot be opened to see what uses that",
+                 block_name(user->device).s);
+        break;
+    }
+    return text;
+}
+
+bool check_not_stored_on(const struct stat *object, int fd, const char *path, struct error *error,
+                         const char *refusal, ...)
+{
+    struct users *users = users_find(object, CLAIM_NOT_ASKED, error);
+    struct stat status;
+    va_list arguments;
+
+    if (users == NULL)
+        return false;
+
+    const bool is_device = fstatat(fd, path, &status, AT_EMPTY_PATH) == 0 && S_ISBLK(status.st_mode);
+    const bool is_stored =
+        is_device ? stack_has(&users->stack, status.st_rdev) : users_store(users, fd, path);
+
+    free(users);
+    if (!is_stored)
+        return true;
+    *error = (struct error){.status = NSCLONE_REFUSED};
+    va_start(arguments, refusal);
+    vsnprintf(error->message, sizeof error->message, refusal, arguments);
+    va_end(arguments);
+    return false;
+}
