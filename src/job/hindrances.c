@@ -99,8 +99,7 @@ static bool check_members(struct job *job, struct copy *copy)
     if (!task_has(&job->task, NSCLONE_FORCE))
         return fail(&job->error, copy_failure_status(copy),
                     "a live copy of %s would not fit those of other disks, since it holds only a part of %s, "
-                    "or accept "
-                    "an inconsistent copy with --force",
+                    "or accept an inconsistent copy with --force",
                     name, what.s);
     task_alert(&job->task, "the copy is inconsistent, since %s holds only a part of %s", name, what.s);
     copy->source.changing = true;
@@ -117,8 +116,7 @@ static void warn_of_holder(struct job *job, struct copy *copy, const struct user
     if (is_news(&copy->live, user->device))
         task_alert(&job->task,
                    "%s; nsclone cannot freeze that, so the copy lacks what it has not written out, and the "
-                   "pause fails "
-                   "if it keeps writing; stop it with --on-pause CMD",
+                   "pause fails if it keeps writing; stop it with --on-pause CMD",
                    user_describe(user).s);
 }
 
@@ -203,17 +201,15 @@ bool hindrances_allow_comparing(struct job *job, struct copy *copy, const char *
     const char *name = copy->source.device->name;
 
     if (copy->live.freezer->count == 0 && !has_hook(job) && !task_has(&job->task, NSCLONE_FINAL)) {
-        error_set(
-            &job->error, copy_failure_status(copy),
-            "writes to %s cannot be tracked (%s), and no file system on it can be frozen; stop them with "
-            "--on-pause CMD, or leave out --live if nothing writes",
-            name, why_untracked);
+        error_set(&job->error, copy_failure_status(copy),
+                  "writes to %s cannot be tracked (%s), and no file system on it can be frozen; stop them "
+                  "with --on-pause CMD, or leave out --live if nothing writes",
+                  name, why_untracked);
         return hindrances_blame(job, copy);
     }
     task_note(&job->task, NSCLONE_NOTE_WARNING,
               "writes to %s cannot be tracked (%s), so passes compare digests, and the pause will be as long "
-              "as one "
-              "read of it",
+              "as one read of it",
               name, why_untracked);
     return true;
 }

@@ -144,9 +144,8 @@ static bool write_out(struct job *job, struct copy *copy)
 static bool outrun(struct job *job, const struct copy *copy, double written_rate)
 {
     error_set(&job->error, NSCLONE_FAILED,
-              "%s changes at %s/s and is copied at %s/s, so after %u passes the rest does not fit a pause "
-              "of %u ms; slow the "
-              "workload down, or raise --max-pause",
+              "%s changes at %s/s and is copied at %s/s, so after %u passes the rest does not fit a pause of "
+              "%u ms; slow the workload down, or raise --max-pause",
               copy->source.device->name, text_size((uint64_t)written_rate).s,
               text_size((uint64_t)copy->live.rate).s, copy->passes, job->task.options.max_pause_ms);
     return hindrances_blame(job, copy);

@@ -1,4 +1,4 @@
-/* The passes of a copy whose source is in use. docs/migration.md tells the story. */
+/* The passes of a copy whose source is in use. docs/live.md lists the steps. */
 #pragma once
 
 #include "job/copy.h"

@@ -51,7 +51,6 @@ bool check_pause_limit(struct job *job, struct copy *copy)
     return trial.needed_seconds < limit ||
            fail(&job->error, copy_failure_status(copy),
                 "--max-pause %ums cannot be kept: the pause would be one read of %s, which takes about %.0f "
-                "ms; raise "
-                "the limit, or leave it out",
+                "ms; raise the limit, or leave it out",
                 job->task.options.max_pause_ms, trial.device->name, trial.needed_seconds * 1000);
 }

@@ -19,8 +19,7 @@ static void warn_of_nested_table(struct job *job, const struct device *target)
     block_disk_directory(target, directory);
     task_note(&job->task, NSCLONE_NOTE_WARNING,
               "the disk has a partition table, but %s is itself a partition, where Linux will not look for "
-              "one; the "
-              "whole disk is /dev%s",
+              "one; the whole disk is /dev%s",
               target->name, strrchr(directory, '/'));
 }
 
@@ -29,8 +28,7 @@ static void warn_of_tail(struct job *job, const struct device *target, uint64_t 
     if (has_gpt)
         task_note(&job->task, NSCLONE_NOTE_WARNING,
                   "%s is %s larger than the disk, so the backup GPT will not be at its end; move it "
-                  "afterwards with: "
-                  "sfdisk --relocate gpt-bak-std %s",
+                  "afterwards with: sfdisk --relocate gpt-bak-std %s",
                   target->name, text_size(tail_bytes).s, text_quoted(target->name).s);
     else
         task_note(&job->task, target->disk.kind == DISK_FILE ? NSCLONE_NOTE_WARNING : NSCLONE_NOTE_DETAIL,
@@ -78,11 +76,10 @@ static void warn_of_wrapped_disk(struct job *job, const struct contents *content
         container_starting(start, min_u64(PAGE_BYTES, contents->disk.size_bytes));
 
     if (container != NULL)
-        task_alert(
-            &job->task,
-            "the image was taken of a file that looks like %s, so %s gets that file's bytes and not the disk "
-            "inside it; restore to a file, and convert that",
-            container->what, target->name);
+        task_alert(&job->task,
+                   "the image was taken of a file that looks like %s, so %s gets that file's bytes and not "
+                   "the disk inside it; restore to a file, and convert that",
+                   container->what, target->name);
 }
 
 void warn_of_placement(struct job *job, const struct contents *contents, const struct device *target,

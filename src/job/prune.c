@@ -5,8 +5,8 @@
 #include <stdlib.h>
 
 #define DAY_SECONDS UINT64_C(86400)
-#define STEP_BACK_SECONDS \
-    DAY_SECONDS /* a smaller one may be a time zone, and moves a backup by a day at most */
+/* A smaller step back may be a time zone, and moves a backup by a day at most. */
+#define STEP_BACK_SECONDS DAY_SECONDS
 #define LEAP_SECONDS (400 * DAY_SECONDS)
 
 #define NOTHING_PRUNED "nothing is pruned"
@@ -35,9 +35,9 @@ static bool check_time_order(const struct folder *folder, struct error *doubt)
             return fail(
                 doubt, NSCLONE_REFUSED,
                 "%s was made after %s but is dated before it, so the clock was wrong for one of them, "
-                "and " NOTHING_PRUNED ". To go on, set the clock, make a backup with --full-every 1, and "
-                                      "move the misdated backups out of the "
-                "folder, with the incrementals that rest on them; or prune by order, with --keep-last alone",
+                "and " NOTHING_PRUNED ". To go on, set the clock, make a backup with "
+                "--full-every 1, and move the misdated backups out of the folder, with the "
+                "incrementals that rest on them; or prune by order, with --keep-last alone",
                 entry->path, latest->name);
         if (latest == NULL || entry->seconds > latest->seconds)
             latest = entry;
