@@ -49,7 +49,7 @@ static bool check_verb(const struct nsclone_options *options, enum library_verb 
     const struct {
         const char *name;
         bool is_given;
-        uint32_t verbs;    /* that take it */
+        uint16_t verbs;    /* that take it */
         bool is_safeguard; /* a job that writes would betray its caller by ignoring it */
     } rows[] = {
         {"dry-run", has(options, NSCLONE_DRY_RUN), IMAGING | WRITING_TARGETS, true},
@@ -135,7 +135,7 @@ bool options_adopt(struct nsclone_options *ours, const struct nsclone_options *t
     *ours = (struct nsclone_options){0};
     if (theirs == NULL)
         return true;
-    if (theirs->size < SIZE_MIN || theirs->size > SIZE_MOST || theirs->size % sizeof(void *) != 0)
+    if (theirs->size < SIZE_MIN || theirs->size > SIZE_MOST || theirs->size % sizeof(uint32_t) != 0)
         return fail(error, NSCLONE_USAGE, "the options were not set up with NSCLONE_OPTIONS_INIT");
 
     const size_t known_bytes = min_u64(theirs->size, sizeof *ours);

@@ -36,9 +36,9 @@ struct channel {
     struct channel_ends ends;
     _Atomic uint32_t timeout_ms;
     _Atomic uint64_t sent_bytes;
+    pthread_t listener;
     atomic_bool closing;
     atomic_bool peer_is_deaf;
-    pthread_t listener;
     bool listens;
 
     /* The listener's own. */

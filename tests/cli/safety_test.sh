@@ -77,10 +77,10 @@ test_a_source_that_changes_gives_no_image() {
     attach backing
     for source in disk "$loop"; do
         status=0
-        nsclone snapshot --rate 2M "$source" image 2>err &
+        in_background nsclone snapshot --rate 2M "$source" image 2>err
         await has_temporary image
         echo change | put "$source" 0
-        wait $! || status=$?
+        wait "$pid" || status=$?
         equal $status 1
         says "changed while it was read"
         absent image
