@@ -48,9 +48,9 @@ __attribute__((target("sse4.2"))) static uint32_t by_instruction(uint64_t crc, c
 }
 #endif
 
-uint32_t crc32c(const uint8_t *bytes, size_t count)
+uint32_t crc32c_extend(uint32_t so_far, const uint8_t *bytes, size_t count)
 {
-    uint32_t crc = UINT32_MAX;
+    uint32_t crc = ~so_far;
     size_t done = 0;
 
 #if defined(__x86_64__)
@@ -60,4 +60,9 @@ uint32_t crc32c(const uint8_t *bytes, size_t count)
     }
 #endif
     return ~by_tables(crc, bytes + done, count - done);
+}
+
+uint32_t crc32c(const uint8_t *bytes, size_t count)
+{
+    return crc32c_extend(0, bytes, count);
 }

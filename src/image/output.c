@@ -6,6 +6,7 @@
 #include "base/errand.h"
 #include "base/newfile.h"
 #include "base/units.h"
+#include "image/crc32c.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -43,6 +44,7 @@ struct output {
     uint8_t key[KEY_BYTES];
     uint8_t *sealed; /* NULL without encryption; it starts with what did not fill a page */
     size_t sealed_bytes;
+    uint32_t sealed_crc;
 };
 
 static struct output *output_new(struct task *task, const char *name, struct error *error)
@@ -178,6 +180,8 @@ static bool write_failed(const struct output *output, struct error *error)
 
 static bool write_all(struct output *output, const uint8_t *bytes, size_t total, struct error *error)
 {
+    if (output->sealed != NULL)
+        output->sealed_crc = crc32c_extend(output->sealed_crc, bytes, total);
     if (output->port != NULL) {
         output->written += total;
         return output->port->write(output->port, bytes, total, error);
@@ -297,6 +301,11 @@ bool output_finish(struct output *output, uint64_t *size, struct error *error)
     if (ok)
         *size = output->written;
     return ok;
+}
+
+uint32_t output_ciphertext_crc(const struct output *output)
+{
+    return output->sealed_crc;
 }
 
 const char *output_unpublished_path(const struct output *output)

@@ -30,5 +30,7 @@ bool output_flush(struct output *output, struct error *error) MUST_CHECK;
 /* Writes out the last bytes. A file can then be read at output_unpublished_path. */
 bool output_finish(struct output *output, uint64_t *size, struct error *error) MUST_CHECK;
 const char *output_unpublished_path(const struct output *output);
+/* The CRC-32C of a finished age file, by which it can be checked without a key. */
+uint32_t output_ciphertext_crc(const struct output *output);
 /* Makes it durable, as far as that is ours to do. */
 bool output_publish(struct output *output, struct error *error) MUST_CHECK;

@@ -107,22 +107,34 @@ static bool add_entry(struct job *job, struct backup *backup, bool is_full)
     return backup->is_pending;
 }
 
+/* How much of the newest chain a run checks. */
+enum depth {
+    DEPTH_SHARE,
+    DEPTH_LAST_SHARES, /* the chain ends, so no later run will check it */
+    DEPTH_ALL /* --verify or pruning will read it all, so do that while damage can still be answered with a
+                 full backup */
+};
+
 /* The share follows from the serial numbers, so nothing has to remember whose turn it is. An incremental is
  * small, so the run after it reads all of it. */
-static bool check_link(struct job *job, struct folder_entry *entry, uint64_t next_sequence, bool needs_all)
+static bool check_link(struct job *job, struct folder_entry *entry, uint64_t next_sequence, enum depth depth)
 {
     const uint64_t turn = next_sequence - entry->sequence - 1;
 
-    if (needs_all && task_has(&job->task, NSCLONE_VERIFY))
+    if (depth == DEPTH_ALL && task_has(&job->task, NSCLONE_VERIFY))
         return scrub_deeply(job, entry);
-    if (needs_all || (turn == 0 && !entry->is_full))
+    if (depth == DEPTH_ALL || (turn == 0 && !entry->is_full))
         return scrub_whole(job, entry);
+
+    /* Without a key there are no shares, and the chain ends here. */
+    if (scrub_is_keyless(job, entry) && !task_has(&job->task, NSCLONE_DRY_RUN))
+        return scrub_whole(job, entry);
+    if (depth == DEPTH_LAST_SHARES && entry->is_full)
+        return scrub_last_shares(job, entry, turn);
     return scrub_share(job, entry, turn);
 }
 
-/* Checks a share of the chain that ends with the `newest`. If --verify or pruning is going to read all of it,
- * that is done now, while damage can still be answered with a full backup. */
-static bool check_chain(struct job *job, struct folder *folder, size_t newest, bool needs_all)
+static bool check_chain(struct job *job, struct folder *folder, size_t newest, enum depth depth)
 {
     const uint64_t next_sequence = folder->entries[newest].sequence + 1;
 
@@ -131,10 +143,19 @@ static bool check_chain(struct job *job, struct folder *folder, size_t newest, b
         return false;
     }
     for (size_t i = newest; i < folder->count; i = parent_of(folder, i)) {
-        if (!check_link(job, &folder->entries[i], next_sequence, needs_all))
+        if (!check_link(job, &folder->entries[i], next_sequence, depth))
             return false;
     }
     return true;
+}
+
+static enum depth choose_depth(const struct job *job, bool continues, bool prunes)
+{
+    if (task_has(&job->task, NSCLONE_DRY_RUN))
+        return DEPTH_SHARE;
+    if (!continues)
+        return DEPTH_LAST_SHARES;
+    return prunes || task_has(&job->task, NSCLONE_VERIFY) ? DEPTH_ALL : DEPTH_SHARE;
 }
 
 static bool open_parent(struct job *job, struct snapshot *snapshot, const char *path)
@@ -167,17 +188,17 @@ static bool choose_parent(struct job *job, struct backup *backup)
     if (continues && (!add_entry(job, backup, false) || !prune_is_due(job, folder, &prunes)))
         return false;
 
-    const bool needs_all = continues && (prunes || task_has(&job->task, NSCLONE_VERIFY)) &&
-                           !task_has(&job->task, NSCLONE_DRY_RUN);
+    const bool is_sound = check_chain(job, folder, newest, choose_depth(job, continues, prunes));
 
-    if (check_chain(job, folder, newest, needs_all) &&
-        (!continues || open_parent(job, &backup->snapshot, folder->entries[newest].path)))
+    if (is_sound && (!continues || open_parent(job, &backup->snapshot, folder->entries[newest].path)))
         return true;
 
     parent_close(&backup->snapshot.parent);
     if (job->error.status == NSCLONE_CANCELLED)
         return false;
-    if (job->error.status != NSCLONE_REFUSED)
+
+    /* A key that does not open the chain may mean a damaged age header. */
+    if (job->error.status != NSCLONE_REFUSED || (!is_sound && keys_decrypt(job->keys)))
         task_alert(&job->task, "%s; making a full backup", job->error.message);
     else if (continues)
         task_note(&job->task, NSCLONE_NOTE_WARNING, "%s; making a full backup", job->error.message);
@@ -234,12 +255,16 @@ static bool take_snapshot(struct job *job, struct backup *backup, struct operand
     if (!add_entry(job, backup, is_full))
         return false;
 
-    const struct folder_entry *entry = newest_backup(&backup->folder);
+    struct folder_entry *entry = newest_backup(&backup->folder);
 
     report_text(job->report, "image", entry->path);
     report_text(job->report, "kind", is_full ? "full" : "incremental");
     report_boolean(job->report, "dry_run", task_has(&job->task, NSCLONE_DRY_RUN));
-    return backup->folder.fd < 0 || snapshot_run(job, snapshot, entry->path);
+    if (backup->folder.fd >= 0 && !snapshot_run(job, snapshot, entry->path))
+        return false;
+    entry->has_crc = entry->is_encrypted && snapshot->recording.output != NULL;
+    entry->crc = entry->has_crc ? output_ciphertext_crc(snapshot->recording.output) : 0;
+    return true;
 }
 
 /* Makes the folder's entries match its files again. The image may exist although the run has failed, as after
@@ -290,9 +315,10 @@ static void count_states(struct job *job, struct backup *backup)
     const uint64_t unusable = metrics->images[STATE_DAMAGED] + metrics->images[STATE_BROKEN];
 
     if (unusable > 0)
-        task_note(&job->task, NSCLONE_NOTE_WARNING,
-                  "%u of the images in %s cannot be restored, and are never pruned; nsclone list shows which",
-                  (uint32_t)unusable, folder->path);
+        task_alert(&job->task,
+                   "%u of the images in %s cannot be restored, and stay until you remove them; nsclone list "
+                   "shows which",
+                   (uint32_t)unusable, folder->path);
 }
 
 static bool publish_metrics(struct job *job, struct metrics metrics, bool ok)
@@ -325,6 +351,10 @@ static bool backup(struct job *job, struct operands operands)
     ok = ok && check_new_backup(job, &backup.folder);
     if (ok && job->lost_bytes == 0)
         ok = prune(job, &backup.folder, &backup.metrics.pruning_is_held);
+
+    /* The metrics would count as locked the images that were spared the cost of a passphrase. */
+    if (ok && job->task.options.metrics != NULL)
+        ok = folder_unlock(job, &backup.folder);
     if (backup.knows_folder) {
         health_save(job, &backup.folder);
         count_states(job, &backup);

@@ -323,7 +323,7 @@ void folder_read_last(struct job *job, struct folder *folder)
     if (fstatat(folder->fd, entry->name, &status, 0) == 0)
         entry->file_bytes = (uint64_t)status.st_size;
     read_entry(job, entry, job->keys, entry->is_encrypted);
-    entry->has_news = entry->has_losses || entry->is_inconsistent;
+    entry->has_news = entry->has_losses || entry->is_inconsistent || entry->has_crc;
 }
 
 bool folder_remove(struct job *job, const struct folder *folder, struct folder_entry *entry)

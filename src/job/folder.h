@@ -47,7 +47,10 @@ struct folder_entry {
     bool is_inconsistent;
     enum verdict_on_data verdict;
     uint64_t damage_position; /* in the image, or BYTES_UNKNOWN */
-    bool has_news;            /* that is not yet kept */
+    uint64_t read_at;         /* the folder's highest serial number when all of the image was last read */
+    bool has_crc;
+    uint32_t crc;  /* of all of an age file, as it was written or first seen */
+    bool has_news; /* that is not yet kept */
 
     bool is_removed;
     bool is_fresh; /* all of it was read by this job, and is intact */

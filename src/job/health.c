@@ -12,14 +12,25 @@
 /* Where versions before 1.2 noted damage. It holds the modification time of the damaged contents. */
 #define DAMAGE_ATTRIBUTE "user.nsclone.damaged"
 
+#define NO_CRC "-"
+
 enum {
-    LINE_BYTES = 512,
-    NOTE_FIELDS = 4 /* before the name */
+    LINE_BYTES = 512
+};
+
+/* Those of a line of the file, before the image's name. docs/backups.md describes them. */
+enum note_field {
+    FIELD_VERDICT,
+    FIELD_SOURCE_STATE,
+    FIELD_FILE_BYTES,
+    FIELD_DAMAGE_POSITION,
+    FIELD_READ_AT,
+    FIELD_CRC,
+    NOTE_FIELDS
 };
 
 static const char *const verdict_names[] = {"unchecked", "intact", "damaged"};
 
-/* One line of the file: "VERDICT ok|partial|inconsistent FILE-BYTES DAMAGE-POSITION NAME". */
 struct note {
     char text[LINE_BYTES];
     const char *fields[NOTE_FIELDS];
@@ -117,6 +128,9 @@ static void set_verdict(struct folder_entry *entry, enum verdict_on_data verdict
 
 void health_note_intact(struct folder_entry *entry)
 {
+    /* Its key shows it to be good, so it differs because it was encrypted anew. */
+    if (entry->verdict == DATA_DAMAGED && entry->access == ENTRY_READ)
+        entry->has_crc = false;
     set_verdict(entry, DATA_INTACT, 0);
 }
 
@@ -168,17 +182,33 @@ static struct folder_entry *entry_named(const struct folder *folder, const char 
 
 static void apply_note(const struct note *note, struct folder_entry *entry)
 {
-    if (strtoull(note->fields[2], NULL, 10) != entry->file_bytes)
+    const char *const *fields = note->fields;
+    const bool has_same_size = strtoull(fields[FIELD_FILE_BYTES], NULL, 10) == entry->file_bytes;
+
+    /* An image that can be opened speaks for itself. */
+    if (!has_same_size && entry->access != ENTRY_LOCKED)
         return;
+    entry->has_crc = strcmp(fields[FIELD_CRC], NO_CRC) != 0;
+    entry->crc = (uint32_t)strtoul(fields[FIELD_CRC], NULL, 16);
+    if (entry->access == ENTRY_LOCKED) {
+        entry->has_losses = strcmp(fields[FIELD_SOURCE_STATE], health_state_name(STATE_PARTIAL)) == 0;
+        entry->is_inconsistent =
+            strcmp(fields[FIELD_SOURCE_STATE], health_state_name(STATE_INCONSISTENT)) == 0;
+    }
+
+    /* This is no news, so the note keeps the right size, and a good copy ends the damage. */
+    if (!has_same_size) {
+        entry->verdict =
+            strcmp(fields[FIELD_VERDICT], verdict_names[DATA_DAMAGED]) != 0 ? DATA_DAMAGED : DATA_UNCHECKED;
+        entry->damage_position = BYTES_UNKNOWN;
+        return;
+    }
     for (size_t verdict = 0; verdict < COUNT_OF(verdict_names); verdict++) {
-        if (strcmp(note->fields[0], verdict_names[verdict]) == 0)
+        if (strcmp(fields[FIELD_VERDICT], verdict_names[verdict]) == 0)
             entry->verdict = (enum verdict_on_data)verdict;
     }
-    entry->damage_position = strtoull(note->fields[3], NULL, 10);
-    if (entry->access == ENTRY_LOCKED) {
-        entry->has_losses = strcmp(note->fields[1], health_state_name(STATE_PARTIAL)) == 0;
-        entry->is_inconsistent = strcmp(note->fields[1], health_state_name(STATE_INCONSISTENT)) == 0;
-    }
+    entry->damage_position = strtoull(fields[FIELD_DAMAGE_POSITION], NULL, 10);
+    entry->read_at = strtoull(fields[FIELD_READ_AT], NULL, 10);
 }
 
 static bool has_damage_attribute(const char *path)
@@ -222,11 +252,15 @@ static bool is_worth_a_note(const struct folder_entry *entry)
 static void print_note(FILE *file, const struct folder_entry *entry)
 {
     enum image_state source = entry->is_inconsistent ? STATE_INCONSISTENT : STATE_OK;
+    char crc[16] = NO_CRC;
 
     if (entry->has_losses)
         source = STATE_PARTIAL;
-    fprintf(file, "%s %s %" PRIu64 " %" PRIu64 " %s\n", verdict_names[entry->verdict],
-            health_state_name(source), entry->file_bytes, entry->damage_position, entry->name);
+    if (entry->has_crc)
+        snprintf(crc, sizeof crc, "%08" PRIx32, entry->crc);
+    fprintf(file, "%s %s %" PRIu64 " %" PRIu64 " %" PRIu64 " %s %s\n", verdict_names[entry->verdict],
+            health_state_name(source), entry->file_bytes, entry->damage_position, entry->read_at, crc,
+            entry->name);
 }
 
 /* The file is read again, since a verify may have written it while a backup ran, or the reverse. */
@@ -239,9 +273,11 @@ static void print_notes(FILE *file, const struct folder *folder)
         const bool stays = entry != NULL ? !entry->has_news && !entry->is_removed
                                          : faccessat(folder->fd, note.name, F_OK, 0) == 0;
 
-        if (stays)
-            fprintf(file, "%s %s %s %s %s\n", note.fields[0], note.fields[1], note.fields[2], note.fields[3],
-                    note.name);
+        if (!stays)
+            continue;
+        for (size_t i = 0; i < NOTE_FIELDS; i++)
+            fprintf(file, "%s ", note.fields[i]);
+        fprintf(file, "%s\n", note.name);
     }
     if (earlier != NULL)
         fclose(earlier);
@@ -293,8 +329,13 @@ void health_save(struct job *job, struct folder *folder)
     if (task_has(&job->task, NSCLONE_DRY_RUN))
         return;
     for (size_t i = 0; i < folder->count; i++) {
-        const struct folder_entry *entry = &folder->entries[i];
+        struct folder_entry *entry = &folder->entries[i];
+        const uint64_t latest = folder->entries[folder->count - 1].sequence;
 
+        if (entry->is_fresh && entry->read_at != latest) {
+            entry->read_at = latest;
+            entry->has_news = true;
+        }
         if (entry->is_fresh && has_damage_attribute(entry->path))
             removexattr(entry->path, DAMAGE_ATTRIBUTE);
         has_changes = has_changes || (entry->has_news && (has_file || is_worth_a_note(entry))) ||

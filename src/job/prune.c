@@ -45,19 +45,27 @@ static bool check_time_order(const struct folder *folder, struct error *doubt)
     return true;
 }
 
-/* A clock that has leapt ahead agrees with the order until it is set right, so a leap is doubted for a while.
+/* The mean time between the runs from the backup before to this one, since pruning leaves gaps. 0 if unknown.
  */
+static uint64_t interval_before(const struct folder *folder, size_t index)
+{
+    const struct folder_entry *entry = &folder->entries[index];
+    const struct folder_entry *before = index > 0 ? entry - 1 : entry;
+
+    if (before->sequence == 0 || before->sequence == entry->sequence || before->seconds > entry->seconds)
+        return 0;
+    return (entry->seconds - before->seconds) / (entry->sequence - before->sequence);
+}
+
+/* A clock that has leapt ahead agrees with the order until it is set right. So a leap is doubted for some
+ * runs. */
 static bool check_no_leap(const struct folder *folder, struct error *doubt)
 {
     for (size_t i = folder->count - 1; i > 0 && folder->count - i <= RUNS_TO_TRUST_A_LEAP; i--) {
         const struct folder_entry *entry = &folder->entries[i];
-        const struct folder_entry *before = entry - 1;
-        const uint64_t interval = entry->seconds - min_u64(before->seconds, entry->seconds);
-        const uint64_t usual = i > 1 && before[-1].sequence != 0
-                                   ? before->seconds - min_u64(before[-1].seconds, before->seconds)
-                                   : 0;
+        const uint64_t interval = interval_before(folder, i);
 
-        if (before->sequence != 0 && interval > LEAP_SECONDS && interval > LEAP_FACTOR * usual)
+        if (interval > LEAP_SECONDS && interval > LEAP_FACTOR * interval_before(folder, i - 1))
             return fail(doubt, NSCLONE_REFUSED,
                         "%s is dated %u days after the backup before it, so the clock may be wrong, "
                         "and " NOTHING_PRUNED
@@ -106,21 +114,40 @@ bool prune_is_due(struct job *job, const struct folder *folder, bool *is_due)
     return true;
 }
 
-/* The newest first. A backup that is newer than one that goes may be the reason why that goes, so it is read
- * now, with its ancestors. An older one has to have been read once. Without a key, only the new backup can be
- * read. */
+/* Whether a kept backup's chain needs this image read now. The newest backup and one that follows a pruned
+ * one take the place of what goes. Others that are newer than `first_pruned` count towards its going, so they
+ * must have been read within the last few runs. Older ones must have been read once. */
+static bool needs_reading(const struct folder *folder, const char *const *reasons, size_t first_pruned,
+                          size_t kept, const struct folder_entry *image)
+{
+    const size_t newest = folder->count - 1;
+
+    if (image->verdict != DATA_INTACT || kept == newest || (kept > 0 && reasons[kept - 1] == NULL))
+        return true;
+    return kept > first_pruned && folder->entries[newest].sequence - image->read_at >= SCRUB_SHARES;
+}
+
+static bool counts_for_rules(const struct job *job, const struct folder *folder, size_t index)
+{
+    const struct folder_entry *entry = &folder->entries[index];
+    const enum image_state state = health_state(folder, index);
+
+    return entry->sequence != 0 &&
+           (state < STATE_LOCKED || (state == STATE_LOCKED && !keys_decrypt(job->keys)));
+}
+
+/* The newest first. */
 static bool check_what_stays(struct job *job, struct folder *folder, const char *const *reasons)
 {
     const size_t first = first_to_go(folder, reasons);
 
-    for (size_t i = folder->count; first < folder->count && i-- > 0;) {
-        const bool counts =
-            reasons[i] != NULL && folder->entries[i].sequence != 0 && health_state(folder, i) < STATE_LOCKED;
+    for (size_t kept = folder->count; first < folder->count && kept-- > 0;) {
+        if (reasons[kept] == NULL || !counts_for_rules(job, folder, kept))
+            continue;
+        for (size_t link = kept; link < folder->count; link = parent_of(folder, link)) {
+            struct folder_entry *image = &folder->entries[link];
 
-        for (size_t link = i; counts && link < folder->count; link = parent_of(folder, link)) {
-            struct folder_entry *entry = &folder->entries[link];
-
-            if ((i > first || entry->verdict != DATA_INTACT) && !scrub_whole(job, entry))
+            if (needs_reading(folder, reasons, first, kept, image) && !scrub_whole(job, image))
                 return false;
         }
     }

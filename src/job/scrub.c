@@ -4,9 +4,13 @@
 #include "job/compare.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #define READ_AHEAD_BYTES (2 * MIB) /* little, since a share ends in the middle of the file */
+/* A read that fails may be for a later record than the one that is noted. */
+#define RECHECK_BYTES (16 * MIB)
 #define WHOLE_FILE ((struct range){0, UINT64_MAX})
 
 /* btrfs and ZFS answer a failed checksum of their own with an I/O error. */
@@ -76,22 +80,98 @@ static bool check_and_note(struct job *job, struct folder_entry *entry, struct r
     return false;
 }
 
+static uint64_t share_bytes(const struct folder_entry *entry)
+{
+    return entry->file_bytes / SCRUB_SHARES + 1;
+}
+
 bool scrub_share(struct job *job, struct folder_entry *entry, uint64_t turn)
 {
-    const uint64_t share_bytes = entry->file_bytes / SCRUB_SHARES + 1;
-    const uint64_t start = turn % SCRUB_SHARES * share_bytes;
+    const uint64_t start = turn % SCRUB_SHARES * share_bytes(entry);
 
-    return check_and_note(job, entry, (struct range){start, start + share_bytes});
+    return check_and_note(job, entry, (struct range){start, start + share_bytes(entry)});
+}
+
+bool scrub_last_shares(struct job *job, struct folder_entry *entry, uint64_t turn)
+{
+    if (turn == 0)
+        return scrub_whole(job, entry);
+    if (turn >= SCRUB_SHARES)
+        return scrub_share(job, entry, turn);
+    return check_and_note(job, entry, (struct range){turn * share_bytes(entry), WHOLE_FILE.end});
+}
+
+/* It reads what is stored, not what is cached, and leaves no cache. */
+static bool read_crc(struct job *job, const char *path, uint32_t *crc)
+{
+    uint8_t *buffer = allocate(1, READ_AHEAD_BYTES, &job->error);
+
+    if (buffer == NULL)
+        return false;
+
+    const int fd = open(path, O_RDONLY | O_CLOEXEC);
+    bool ok = fd >= 0 || fail(&job->error, NSCLONE_FAILED, "cannot open %s: %m", path);
+
+    posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+    for (off_t at = 0; ok;) {
+        const ssize_t got = pread(fd, buffer, READ_AHEAD_BYTES, at);
+
+        if (got == 0)
+            break;
+        if (got < 0) {
+            ok = fail(&job->error, NSCLONE_FAILED, "cannot read %s: %m", path);
+            break;
+        }
+        *crc = crc32c_extend(*crc, buffer, (size_t)got);
+        posix_fadvise(fd, at, got, POSIX_FADV_DONTNEED);
+        at += got;
+        task_advance(&job->task, (uint64_t)got);
+        ok = task_tick(&job->task, &job->error);
+    }
+    if (fd >= 0)
+        close(fd);
+    free(buffer);
+    return ok;
+}
+
+/* An image whose checksum is not known is taken as it is now. */
+static bool check_ciphertext(struct job *job, struct folder_entry *entry)
+{
+    uint32_t crc = 0;
+
+    task_stage(&job->task, "checking", entry->file_bytes);
+
+    const bool ok = read_crc(job, entry->path, &crc) &&
+                    (!entry->has_crc || crc == entry->crc ||
+                     fail(&job->error, NSCLONE_DAMAGED, "%s is damaged: it has changed since it was written",
+                          entry->path));
+
+    if (ok) {
+        entry->has_news = entry->has_news || !entry->has_crc;
+        entry->has_crc = true;
+        entry->crc = crc;
+    } else if (means_damage(&job->error)) {
+        health_note_damage(entry, BYTES_UNKNOWN);
+    }
+    return ok;
+}
+
+bool scrub_is_keyless(const struct job *job, const struct folder_entry *entry)
+{
+    return entry->access == ENTRY_LOCKED && !keys_decrypt(job->keys);
 }
 
 bool scrub_whole(struct job *job, struct folder_entry *entry)
 {
     if (entry->is_fresh)
         return true;
-    if (!check_and_note(job, entry, WHOLE_FILE))
-        return false;
-    health_note_intact(entry);
-    return true;
+
+    const bool ok =
+        scrub_is_keyless(job, entry) ? check_ciphertext(job, entry) : check_and_note(job, entry, WHOLE_FILE);
+
+    if (ok)
+        health_note_intact(entry);
+    return ok;
 }
 
 static bool check_deeply(struct job *job, void *path)
@@ -131,7 +211,7 @@ bool scrub_read_folder(struct job *job, struct folder *folder, bool thorough)
 
         if (entry->verdict != DATA_DAMAGED || position >= entry->file_bytes)
             continue;
-        if (check_part(job, entry->path, (struct range){position, position + 1}, &position))
+        if (check_part(job, entry->path, (struct range){position, position + RECHECK_BYTES}, &position))
             health_forget(entry);
     }
     return task_tick(&job->task, &job->error);

@@ -86,6 +86,7 @@ test_nothing_is_pruned_until_what_stays_has_been_read() {
     # An old backup that displaces nothing is read once.
     rm -r folder
     for day in 01-31 03-01 03-02; do backup_on "2024-$day" --full-every 1; done
+    rm folder/.health
     rot folder/00000001* 100000
     exits 0 backup_on 2024-03-03 --full-every 1 --keep-monthly 2
     says 00000001 "nothing is pruned"
@@ -124,11 +125,77 @@ os.setxattr(sys.argv[1], "user.nsclone.damaged", time)' folder/00000001*
     equal "$(states folder)" "ok ok"
 }
 
-test_an_image_that_cannot_be_read_is_damaged() {
-    make_disk disk
-    nsclone backup disk folder
-    exits 1 strace -fo trace -P "$PWD"/folder/0* -e inject=pread64:error=EIO:when=6+ "$NSCLONE" verify folder
-    grep -q ^damaged folder/.health
+# btrfs answers rot with an I/O error, as a bad sector does.
+test_an_image_that_cannot_be_read_stays_damaged() {
+    local position
+
+    python3 -c 'import os, sys
+for _ in range(16384): sys.stdout.buffer.write(os.urandom(1024) + b"a" * 3072)' >disk
+    for position in 4500000 8500000 12500000; do
+        rm -f store
+        truncate -s 120M store
+        mkfs.btrfs -qM store >/dev/null
+        mount_at mounted -o loop store
+        nsclone backup disk mounted/folder
+        dd if="$(echo mounted/folder/0*)" of=piece bs=64 skip="$position" iflag=skip_bytes count=1 status=none
+        umount mounted
+        flip store "$(python3 -c 'print(open("store", "rb").read().index(open("piece", "rb").read()))')"
+        mount_at mounted -o loop store
+
+        exits 1 nsclone verify mounted/folder
+        nsclone backup disk mounted/folder
+        equal "$(kinds mounted/folder) $(states mounted/folder)" "ff damaged ok"
+        umount mounted
+    done
+}
+
+test_a_chain_that_ends_early_is_read_to_its_end() {
+    local length run
+
+    head -c 30M /dev/urandom >disk
+    for length in 1 3; do
+        nsclone backup disk $length
+        rot $length/00000001* 29000000
+        for ((run = 1; run <= length; run++)); do exits 0 nsclone backup -q --full-every $length disk $length; done
+        says 00000001 damaged
+    done
+}
+
+test_lost_backups_are_reported_in_spite_of_quiet() {
+    echo data >disk
+    for _ in 1 2 3; do nsclone backup --full-every 2 disk folder; done
+    truncate -s -1 folder/00000001*
+    exits 0 nsclone backup -q disk folder
+    says "2 of the images" "cannot be restored"
+
+    make_key key
+    set -- backup -q --recipient "$recipient" --identity key disk encrypted
+    for _ in 1 2; do nsclone "$@"; done
+    spoil_age_header encrypted/00000001*
+    exits 0 nsclone "$@"
+    says 00000001 "full backup"
+}
+
+test_pruning_does_not_read_every_kept_backup_each_time() {
+    local sum=0
+
+    head -c 4M /dev/urandom >disk
+    set -- backup -q --full-every 1 --keep-last 16 disk folder
+    for _ in {1..23}; do nsclone "$@"; done
+    for _ in {1..7}; do sum=$((sum + $(bytes_read_from folder "$@"))); done
+    ((sum < 7 * 8 * (4 << 20))) || die "read $sum bytes"
+
+    # None goes unread for more than seven runs.
+    rot folder/00000028* 100000
+    for _ in {1..7}; do nsclone "$@"; done
+    [[ $(states folder) == *damaged* ]]
+}
+
+test_the_metrics_know_the_images_that_a_passphrase_opens() {
+    echo data >disk
+    echo secret >phrase
+    for _ in 1 2; do nsclone backup --passphrase-file phrase --metrics metrics disk folder; done
+    grep -q 'state="ok"} 2$' metrics
 }
 
 test_only_what_can_be_restored_is_listed_as_ok() {
@@ -205,6 +272,38 @@ test_without_a_key_the_new_backup_is_read_back_before_pruning() {
     equal "$(kinds folder)" f
 }
 
+test_without_a_key_damage_to_older_backups_still_costs_no_good_one() {
+    make_key key
+    make_disk disk
+    set -- backup -q --recipient "$recipient" --keep-last 3 disk folder
+    for _ in 1 2 3; do nsclone "$@"; done
+    cp folder/00000003* good
+    rot folder/00000002* 100000
+    truncate -s 1000 folder/00000003*
+    for _ in 1 2; do
+        exits 0 nsclone "$@"
+        says "cannot be restored"
+    done
+    equal "$(states folder)" "locked damaged damaged locked locked"
+    cp good folder/00000003*
+    equal "$(states folder)" "locked damaged locked locked locked"
+
+    rm folder/.health folder/00000002*
+    nsclone "$@"
+    equal "$(states --identity key folder)" "ok ok ok"
+}
+
+test_a_gap_that_pruning_has_left_is_no_leap_of_the_clock() {
+    local day
+
+    echo data >disk
+    set -- --keep-daily 2 --full-every 1
+    backup_on 2024-01-01 "$@"
+    truncate -s -1 folder/00000001*
+    for day in 2024-06-01 2025-03-01 2025-03-02 2025-03-03 2025-03-04; do backup_on $day "$@"; done
+    equal "$(states folder)" "damaged ok ok"
+}
+
 test_a_wrong_clock_holds_pruning_until_it_is_mended() {
     local year day
 
@@ -269,14 +368,18 @@ test_a_backup_disk_that_is_not_mounted_is_noticed() {
     with_fstab "$NSCLONE" backup disk "usb disk/db"
 }
 
-test_a_flipped_bit_in_the_age_header_is_not_only_a_wrong_key() {
-    local letter
+# spoil_age_header FILE   so that it still parses
+spoil_age_header() {
+    local letter=A
 
+    [[ $(head -c 41 "$1" | tail -c 1) != A ]] || letter=B
+    printf %s "$letter" | put "$1" 40
+}
+
+test_a_flipped_bit_in_the_age_header_is_not_only_a_wrong_key() {
     make_key key
     make_image --recipient "$recipient"
-    letter=$(head -c 41 image | tail -c 1)
-    [[ $letter == A ]] && letter=B || letter=A
-    printf %s $letter | put image 40
+    spoil_age_header image
     exits 3 nsclone verify --identity key image
     says "wrong key" damaged
 }
