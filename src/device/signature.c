@@ -86,6 +86,26 @@ struct text signature_table_type(int fd, uint32_t sector_size)
     return text;
 }
 
+uint64_t signature_partitions_end(int fd, uint32_t sector_size)
+{
+    struct prober prober;
+    uint64_t end = 0;
+
+    if (prober_open(&prober, fd, (struct range){0}, sector_size)) {
+        blkid_partlist list = blkid_probe_get_partitions(prober.probe);
+
+        for (int i = 0; list != NULL && i < blkid_partlist_numof_partitions(list); i++) {
+            blkid_partition partition = blkid_partlist_get_partition(list, i);
+            const uint64_t sectors = (uint64_t)blkid_partition_get_start(partition) +
+                                     (uint64_t)blkid_partition_get_size(partition);
+
+            end = max_u64(end, min_u64(sectors, DISK_BYTES_MAX / SECTOR_BYTES) * SECTOR_BYTES);
+        }
+    }
+    prober_close(&prober);
+    return end;
+}
+
 /* `names` are those of libblkid's values for the type, the magic and its offset. */
 static bool locate_magic(blkid_probe probe, const char *const names[3], struct magic_place *place)
 {

@@ -14,6 +14,9 @@ struct text signature_uuid(int fd, uint32_t sector_size);
 /* "gpt", "dos" and so on; empty unless it has a partition table with a partition. */
 struct text signature_table_type(int fd, uint32_t sector_size);
 
+/* Where the last of its partitions ends, in bytes; 0 if it has none. */
+uint64_t signature_partitions_end(int fd, uint32_t sector_size);
+
 /* The bytes by which a signature is known. */
 struct magic_place {
     char type[32];

@@ -2,6 +2,7 @@
 
 #include "peer/shell.h"
 
+#include <arpa/inet.h>
 #include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -12,6 +13,22 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+
+/* Whether the digits from `digits` to the first colon end a host: nas1, root@NAS1 or 192.0.2.1. */
+static bool ends_a_host(const char *name, const char *digits)
+{
+    const size_t host_end = strcspn(name, ":");
+    const char *at = memchr(name, '@', host_end);
+    const char *host = at != NULL ? at + 1 : name;
+    const unsigned char before = digits > name ? (unsigned char)digits[-1] : 0;
+    char address[INET_ADDRSTRLEN + 1];
+
+    snprintf(address, sizeof address, "%.*s", (int)strcspn(host, ":"), host);
+    if (inet_pton(AF_INET, address, &(struct in_addr){0}) == 1)
+        return true;
+    return name + host_end - digits <= 2 &&
+           (islower(before) || (at != NULL && isupper(before) && before != 'T'));
+}
 
 /* Whether the first colon is that of a time of day, as in img-12:30:00.zst or 2026-03-02T12:30.zst. */
 static bool has_time_of_day(const char *name)
@@ -25,9 +42,8 @@ static bool has_time_of_day(const char *name)
         return false;
 
     const bool has_seconds = fnmatch(":[0-6][0-9]*", colon + 3, 0) == 0;
-    const bool ends_a_host = hour > name && islower((unsigned char)hour[-1]) && colon - hour <= 2; /* nas1: */
 
-    return has_seconds || !ends_a_host;
+    return has_seconds || !ends_a_host(name, hour);
 }
 
 bool check_is_local(const char *name, struct error *error)

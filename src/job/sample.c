@@ -3,6 +3,7 @@
 #include "job/reading.h"
 
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #define HEAD_BYTES (5 * MIB)
@@ -47,9 +48,16 @@ static int close_unless(bool ok, int fd)
     return ok ? fd : -1;
 }
 
+bool sample_is_allowed(uint64_t size_bytes)
+{
+    struct rlimit limit;
+
+    return getrlimit(RLIMIT_FSIZE, &limit) != 0 || size_bytes <= limit.rlim_cur;
+}
+
 static int sample_new(uint64_t size_bytes)
 {
-    const int fd = memfd_create("nsclone", MFD_CLOEXEC);
+    const int fd = sample_is_allowed(size_bytes) ? memfd_create("nsclone", MFD_CLOEXEC) : -1;
 
     return close_unless(fd >= 0 && ftruncate(fd, (off_t)size_bytes) == 0, fd);
 }

@@ -5,6 +5,9 @@
 #include "device/device.h"
 #include "job/job.h"
 
+/* The limit on the size of files applies to one in memory too. */
+bool sample_is_allowed(uint64_t size_bytes);
+
 /* Each gives a descriptor for close(), or -1. */
 
 /* The two ends of a settled device, without what lies before `start`. It sets the job's error if it fails. */

@@ -9,11 +9,14 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+/* Less than this is a boot sector or a header, not a disk. */
+#define DISK_BYTES_MIN (256 * KIB)
+
 enum {
     MAGICS_MAX = 1024 /* ZFS alone has up to 512 */
 };
 
-static void announce(struct job *job, const struct tail *tail, const struct device *device)
+static void announce(struct job *job, const struct tail *tail, const struct device *device, const char *fate)
 {
     for (size_t i = 0; i < tail->count; i++) {
         const struct magic_place *magic = &tail->magics[i];
@@ -21,17 +24,29 @@ static void announce(struct job *job, const struct tail *tail, const struct devi
         if (i > 0 && strcmp(magic->type, magic[-1].type) == 0)
             continue;
         task_note(&job->task, NSCLONE_NOTE_WARNING,
-                  "%s has an old %s signature at offset %" PRIu64
-                  ", past the disk's end; it would hide the new contents, so it %s erased",
-                  device->name, magic->type, magic->range.start,
-                  task_has(&job->task, NSCLONE_DRY_RUN) ? "would be" : "will be");
+                  "%s has an old %s signature at offset %" PRIu64 ", past the disk's end; %s", device->name,
+                  magic->type, magic->range.start, fate);
     }
+}
+
+static void keep_all(struct job *job, struct tail *tail, const struct device *device)
+{
+    announce(job, tail, device, "it stays, since only the start of a disk is written; wipefs can erase it");
+    tail->count = 0;
 }
 
 bool tail_survey(struct job *job, struct tail *tail, struct device *device, uint64_t disk_bytes)
 {
     if (device->disk.size_bytes <= disk_bytes || device->disk.zone_bytes != 0)
         return true;
+    if (!sample_is_allowed(device->disk.size_bytes)) {
+        task_alert(&job->task,
+                   "the file size limit (ulimit -f) keeps nsclone from searching the end of %s for old "
+                   "signatures, which would hide the new contents; look with: wipefs %s",
+                   device->name, text_quoted(device->name).s);
+        return true;
+    }
+    tail->disk_bytes = disk_bytes;
     tail->magics = allocate(MAGICS_MAX, sizeof *tail->magics, &job->error);
     if (tail->magics == NULL || !device_settle(device, &job->error))
         return false;
@@ -54,7 +69,23 @@ bool tail_survey(struct job *job, struct tail *tail, struct device *device, uint
         if (tail->magics[i].range.start >= disk_bytes)
             tail->magics[tail->count++] = tail->magics[i];
     }
-    announce(job, tail, device);
+    if (disk_bytes < DISK_BYTES_MIN)
+        keep_all(job, tail, device);
+    else if (task_has(&job->task, NSCLONE_DRY_RUN))
+        announce(job, tail, device, "it would hide the new contents, so it would be erased");
+    return true;
+}
+
+/* A disk whose partitions reach into the tail is a saved partition table, and the tail is the rest of it. */
+static bool keep_for_partitions(struct job *job, struct tail *tail, struct device *device)
+{
+    const int sample = device_settle(device, &job->error) ? sample_ends(job, device, 0) : -1;
+
+    if (sample < 0)
+        return false;
+    if (signature_partitions_end(sample, device->disk.block_size) > tail->disk_bytes)
+        keep_all(job, tail, device);
+    close(sample);
     return true;
 }
 
@@ -84,8 +115,12 @@ static bool erase(struct job *job, struct queue *queue, const struct device *dev
     return true;
 }
 
-bool tail_erase(struct job *job, const struct tail *tail, struct device *device)
+bool tail_erase(struct job *job, struct tail *tail, struct device *device)
 {
+    if (!keep_for_partitions(job, tail, device))
+        return false;
+    announce(job, tail, device, "it would hide the new contents, so it is erased");
+
     const uint64_t size = device->disk.size_bytes;
     uint8_t *block = buffer_new(BLOCK_BYTES_MAX, &job->error);
     struct queue *queue = block != NULL ? queue_new(&job->task, device, &job->error) : NULL;

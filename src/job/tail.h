@@ -1,6 +1,6 @@
 /* The part of a larger target that lies past the disk's end. It stays as it is, except for signatures that
  * describe the whole device: an old backup GPT, or the label of md, ZFS or a firmware RAID. Those would hide
- * what was written. */
+ * what was written. They stay if only the start of a disk is written, such as its boot sector. */
 #pragma once
 
 #include "device/signature.h"
@@ -10,12 +10,14 @@
 struct tail {
     struct magic_place *magics;
     size_t count;
+    uint64_t disk_bytes;
 };
 
-/* Finds the signatures past `disk_bytes`, and warns that they will go. It writes nothing. */
+/* Finds the signatures past `disk_bytes`. It writes nothing. */
 bool tail_survey(struct job *job, struct tail *tail, struct device *device, uint64_t disk_bytes) MUST_CHECK;
 
-/* Zeroes their magic bytes, as wipefs does. The device then needs a flush. */
-bool tail_erase(struct job *job, const struct tail *tail, struct device *device) MUST_CHECK;
+/* Once the disk is written: zeroes their magic bytes, as wipefs does, and says so. The device then needs a
+ * flush. */
+bool tail_erase(struct job *job, struct tail *tail, struct device *device) MUST_CHECK;
 
 void tail_close(struct tail *tail);

@@ -101,7 +101,8 @@ test_a_place_on_another_host_is_not_made_here() {
     local name
 
     make_image
-    for name in root@nas:backups nas:img.zst nas1:01.zst 192.0.2.1:img '[::1]:img' rclone:s3:bucket/img; do
+    for name in root@nas:backups nas:img.zst nas1:01.zst 192.0.2.1:img 192.0.2.15:01.zst root@NAS1:12.zst \
+        '[::1]:img' rclone:s3:bucket/img; do
         exits 3 nsclone backup disk "$name"
         says "another host" ssh ./
         exits 3 nsclone snapshot disk "$name"
@@ -111,7 +112,8 @@ test_a_place_on_another_host_is_not_made_here() {
         says "another host"
         [[ ! -e $name ]]
     done
-    for name in img-12:30:00.zst 2026-03-02T12:30.zst img202603021230:59.zst "old disk: a.zst" ./nas:img.zst; do
+    for name in img-12:30:00.zst 2026-03-02T12:30.zst img202603021230:59.zst db@2026-03-02T12:30.zst \
+        "old disk: a.zst" ./nas:img.zst; do
         nsclone snapshot disk "$name"
     done
     nsclone verify nas:img.zst
@@ -153,6 +155,25 @@ test_old_signatures_in_the_tail_are_erased_and_nothing_else() {
         empty "$(awk '$3 != 0' changed)"
         rm target
     done
+}
+
+test_a_saved_start_of_a_disk_leaves_the_rest_whole() {
+    local bytes
+
+    truncate -s 32M target
+    sfdisk -q target <<<$'label: gpt\n,8M\n,'
+    cp target before
+    attach target
+    for bytes in 512 1M; do
+        head -c $bytes before >start
+        nsclone snapshot -f start image
+        exits 0 nsclone restore -f image "$loop"
+        cmp before "$loop"
+        says "gpt signature" stays
+    done
+
+    exits 0 prlimit --fsize=1000000 "$NSCLONE" restore -qf image "$loop"
+    says "ulimit -f" wipefs
 }
 
 test_the_tail_is_cleared_by_every_way_of_writing() {
