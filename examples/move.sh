@@ -10,10 +10,16 @@ set -euo pipefail
 
 export MOUNT_POINT=$2 STOP=$4 START=$5
 
+# How it is mounted now, so that it comes back the same after a failure.
+read -r FS_TYPE FS_DEVICE FS_OPTIONS < <(findmnt -nvo FSTYPE,SOURCE,OPTIONS --mountpoint "$MOUNT_POINT" | tail -n 1) ||
+    { echo "nothing is mounted on $MOUNT_POINT" >&2 && exit 3; }
+export FS_TYPE FS_DEVICE FS_OPTIONS
+
 # --final fails if anything still uses the disk after the unmount, and leaves it read-only after the move.
 # shellcheck disable=SC2016
 nsclone migrate --live --final --rsh "${RSYNC_RSH:-ssh}" "$1" "$3" \
     --on-pause 'sh -c "$STOP" && umount "$MOUNT_POINT"' \
     --on-resume 'if [ "$NSCLONE_RESULT" != ok ]; then
-                     { mountpoint -q "$MOUNT_POINT" || mount "$NSCLONE_SOURCE" "$MOUNT_POINT"; } && sh -c "$START"
+                     { mountpoint -q "$MOUNT_POINT" || mount -t "$FS_TYPE" -o "$FS_OPTIONS" "$FS_DEVICE" "$MOUNT_POINT"; } &&
+                         sh -c "$START"
                  fi'

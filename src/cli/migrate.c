@@ -7,7 +7,6 @@ static enum nsclone_status run(const struct invocation *invocation, struct nsclo
 
 static void show(const struct invocation *invocation, const struct nsclone_report *report)
 {
-
     const char *colon = fact_text(report, "host")[0] != '\0' ? ":" : "";
 
     show_creation(report);
@@ -22,7 +21,9 @@ static void show(const struct invocation *invocation, const struct nsclone_repor
         fact_number(report, "verified") != 0 ? ", verified" : "", fact_seconds(report),
         closing_words(report).s);
     if (fact_text(report, "undo")[0] != '\0')
-        say("%s is now read-only; to undo that, run: %s", invocation->operands[0], fact_text(report, "undo"));
+        say("%s is now read-only%s; to undo that, run: %s", invocation->operands[0],
+            fact_number(report, "read_only_until_reboot") != 0 ? " until the next boot" : "",
+            fact_text(report, "undo"));
 }
 
 const struct verb verb_migrate = {

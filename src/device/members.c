@@ -7,6 +7,7 @@
 
 #include <glob.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/sysmacros.h>
 
@@ -73,8 +74,52 @@ static bool is_whole_on_md_member(const char *directory, dev_t member)
            strstr(state, "faulty") == NULL;
 }
 
-/* The status of dm-raid is "LEVEL COUNT HEALTH ...", with an "a" for a leg that is not in sync. */
-static bool is_mapped_mirror(dev_t device, const char *directory)
+static bool names_one_of(const struct stack *stack, const char *word)
+{
+    char *rest = NULL;
+    const uint32_t major_number = (uint32_t)strtoul(word, &rest, 10);
+
+    return *rest == ':' && stack_has(stack, makedev(major_number, (uint32_t)strtoul(rest + 1, NULL, 10)));
+}
+
+/* The status is "raid1 COUNT HEALTH ...", with an A for each leg that is in sync. The table is
+ * "raid1 N PARAMETER... COUNT METADATA-DEVICE DATA-DEVICE ...". */
+static bool has_whole_raid_leg(const struct stack *stack, dev_t device, const struct mapper_answer *status)
+{
+    const char *health = mapper_word(status, 2);
+    struct mapper_answer table;
+
+    if (strncmp(status->words, "raid1 ", 6) != 0 || !mapper_ask(device, MAPPER_TABLE, &table))
+        return false;
+
+    const uint32_t first_data_device = (uint32_t)mapper_number(&table, 1) + 4;
+
+    for (uint32_t leg = 0; leg < strcspn(health, " "); leg++) {
+        if (health[leg] == 'A' && names_one_of(stack, mapper_word(&table, first_data_device + 2 * leg)))
+            return true;
+    }
+    return false;
+}
+
+/* The status is "COUNT DEVICE... SYNCED/REGIONS 1 HEALTH ...". Until all is synced, only the first leg is
+ * whole. */
+static bool has_whole_mirror_leg(const struct stack *stack, const struct mapper_answer *status)
+{
+    const uint32_t count = (uint32_t)mapper_number(status, 0);
+    const char *regions = strchr(mapper_word(status, count + 1), '/');
+    const bool is_synced =
+        regions != NULL && mapper_number(status, count + 1) == strtoull(regions + 1, NULL, 10);
+    const char *health = mapper_word(status, count + 3);
+
+    for (uint32_t leg = 0; leg < strcspn(health, " "); leg++) {
+        if (health[leg] == 'A' && (is_synced || leg == 0) &&
+            names_one_of(stack, mapper_word(status, leg + 1)))
+            return true;
+    }
+    return false;
+}
+
+static bool is_whole_on_mapped_member(const struct stack *stack, dev_t device, const char *directory)
 {
     struct mapper_answer status;
 
@@ -82,12 +127,15 @@ static bool is_mapped_mirror(dev_t device, const char *directory)
         return true;
     if (!mapper_ask(device, MAPPER_STATUS, &status))
         return false;
-    if (strcmp(status.type, "raid") != 0)
-        return strcmp(status.type, "mirror") == 0 || strcmp(status.type, "multipath") == 0;
+    if (strcmp(status.type, "multipath") == 0)
+        return true;
 
-    const char *health = mapper_word(&status, 2);
-
-    return strncmp(status.words, "raid1 ", 6) == 0 && strcspn(health, "a") >= strcspn(health, " ");
+    /* Only the first target is known. */
+    if (status.target_count != 1)
+        return false;
+    if (strcmp(status.type, "raid") == 0)
+        return has_whole_raid_leg(stack, device, &status);
+    return strcmp(status.type, "mirror") == 0 && has_whole_mirror_leg(stack, &status);
 }
 
 /* The device that users see, where a volume is built of several layers. */
@@ -117,7 +165,7 @@ static bool volume_reaches_outside(const struct stack *stack, dev_t device, stru
     const struct member_count members = count_members(stack, directory, "slaves");
 
     if (members.outside == 0 || is_whole_on_md_member(directory, members.one_inside) ||
-        (sysfs_has(directory, "dm") && is_mapped_mirror(device, directory)))
+        (sysfs_has(directory, "dm") && is_whole_on_mapped_member(stack, device, directory)))
         return false;
 
     const struct text top = block_name(top_of(device));
@@ -135,8 +183,9 @@ static dev_t needed_outside(const struct stack *stack, const struct user *user)
 
     if (btrfs_directory_of(user->device, directory)) {
         const struct member_count members = count_members(stack, directory, "devices");
+        const size_t missing = sysfs_count(directory, "devinfo/*/missing", "1");
 
-        return members.outside >= btrfs_copies(directory) ? members.one_outside : 0;
+        return members.outside + missing >= btrfs_copies(directory) ? members.one_outside : 0;
     }
 
     const dev_t devices[] = {major(mount->file_system) != 0 ? mount->file_system : 0, mount->side_devices[0],

@@ -170,7 +170,8 @@ bool mounts_visit(dev_t device, bool (*visit)(void *context, const struct mount 
 {
     struct search search = {.device = device, .visit = visit, .context = context};
 
-    btrfs_directory_of(device, search.btrfs);
+    if (device != 0)
+        btrfs_directory_of(device, search.btrfs);
     return visit_in(0, &search);
 }
 
@@ -208,7 +209,8 @@ bool mounts_visit_elsewhere(dev_t device, bool (*visit)(void *context, const str
     bool stopped = false;
     glob_t processes = {0};
 
-    btrfs_directory_of(device, search.btrfs);
+    if (device != 0)
+        btrfs_directory_of(device, search.btrfs);
     add_view("/proc/self", views, &view_count);
     glob("/proc/[0-9]*", GLOB_NOSORT, NULL, &processes);
     for (size_t i = 0; i < processes.gl_pathc && !stopped; i++) {

@@ -20,8 +20,8 @@ struct mount {
     char upper[PATH_MAX]; /* of an overlay: where its new files go */
 };
 
-/* Calls `visit` for each mount of a file system that uses the device, until that returns true, which is then
- * the result. */
+/* Calls `visit` for each mount of a file system that uses the device, or with 0 of any, until that returns
+ * true, which is then the result. */
 bool mounts_visit(dev_t device, bool (*visit)(void *context, const struct mount *mount), void *context);
 
 /* The same for the mounts of other namespaces. */

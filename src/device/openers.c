@@ -5,6 +5,8 @@
 
 #include <dirent.h>
 #include <fcntl.h>
+#include <fnmatch.h>
+#include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -78,6 +80,35 @@ static bool has_open(pid_t process, const struct stat *object, enum open_mode mo
     return found;
 }
 
+/* A shared mapping outlives its descriptor. A line of `maps` starts "START-END rw-s". */
+static bool has_mapped(pid_t process, const struct stat *object, enum open_mode mode)
+{
+    char path[80];
+    char *line = NULL;
+    size_t capacity = 0;
+    bool found = false;
+
+    snprintf(path, sizeof path, "/proc/%d/maps", process);
+
+    FILE *maps = fopen(path, "re");
+
+    if (maps == NULL)
+        return false;
+    while (!found && getline(&line, &capacity, maps) > 0) {
+        char *rest = line;
+        const uint64_t start = strtoull(rest, &rest, 16);
+        const uint64_t end = strtoull(rest + 1, &rest, 16);
+
+        if (fnmatch(" ???s *", rest, 0) != 0)
+            continue;
+        snprintf(path, sizeof path, "/proc/%d/map_files/%" PRIx64 "-%" PRIx64, process, start, end);
+        found = leads_to(AT_FDCWD, path, object, mode);
+    }
+    free(line);
+    fclose(maps);
+    return found;
+}
+
 struct text openers_of(const struct stat *object, enum open_mode mode)
 {
     DIR *listing = opendir("/proc");
@@ -90,7 +121,8 @@ struct text openers_of(const struct stat *object, enum open_mode mode)
         const pid_t process = (pid_t)strtol(entry->d_name, NULL, 10);
         const size_t used = strlen(text.s);
 
-        if (process > 0 && process != getpid() && has_open(process, object, mode))
+        if (process > 0 && process != getpid() &&
+            (has_open(process, object, mode) || has_mapped(process, object, mode)))
             snprintf(text.s + used, sizeof text.s - used, "%s%.120s", count++ > 0 ? ", " : "",
                      describe_process(process).s);
     }

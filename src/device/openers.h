@@ -1,5 +1,5 @@
-/* The processes that have a file or a device open. This goes through all of /proc, so it is for messages and
- * single checks, not for loops. */
+/* The processes that have a file or a device open or mapped. This goes through all of /proc, so it is for
+ * messages and single checks, not for loops. */
 #pragma once
 
 #include "base/text.h"

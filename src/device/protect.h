@@ -9,6 +9,9 @@ enum {
 
 /* What was changed. */
 struct protection {
+    int fd;
+    bool is_file;                     /* else it is a device, and writable again after a reboot */
+    struct text gap;                  /* what can still write, or empty */
     dev_t nodes[PROTECTED_NODES_MAX]; /* the other nodes of a namespace, where each path has its own */
     size_t node_count;
     bool set_read_only;
@@ -23,4 +26,7 @@ const char *protect_obstacle(const struct device *device);
 /* A block device stays read-only until the next boot. A file loses its write permissions, and since root
  * ignores those, becomes immutable where that is allowed. If it fails, nothing is changed. */
 bool protect(const struct device *device, struct protection *protection, struct error *error) MUST_CHECK;
-void protect_undo(const struct device *device, const struct protection *protection);
+
+/* Call one of these after it has succeeded. */
+void protect_keep(const struct protection *protection);
+void protect_undo(const struct protection *protection);

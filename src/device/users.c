@@ -128,8 +128,24 @@ bool users_store(const struct users *users, int fd, const char *path)
     return statx(fd, path, AT_EMPTY_PATH, STATX_MNT_ID, &file) == 0 && stores(users, 0, &file);
 }
 
+/* Where the file of a loop device is stored. */
+enum whereabouts {
+    FILE_NOT_FOUND,
+    FILE_ON_OBJECT,
+    FILE_ELSEWHERE
+};
+
+/* The search for that file, if its device number is no block device's. */
+struct file_search {
+    const struct users *users;
+    char name[PATH_MAX];
+    dev_t device;
+    pid_t last_process; /* in whose view the name was tried */
+    enum whereabouts result;
+};
+
 /* The file may have been deleted, so the nearest of its folders that exists stands in for it. */
-static bool stores_backing_file(const struct users *users, pid_t process, const char *name, dev_t file_device)
+static bool try_name(struct file_search *search, pid_t process, const char *name)
 {
     char path[PATH_MAX];
     struct statx file;
@@ -140,30 +156,69 @@ static bool stores_backing_file(const struct users *users, pid_t process, const 
             return false;
         *strrchr(path, '/') = '\0';
     }
-    return makedev(file.stx_dev_major, file.stx_dev_minor) == file_device && stores(users, process, &file);
+    if (makedev(file.stx_dev_major, file.stx_dev_minor) != search->device)
+        return false;
+    search->result = stores(search->users, process, &file) ? FILE_ON_OBJECT : FILE_ELSEWHERE;
+    return true;
 }
 
-static bool is_loop_inside(const struct users *users, const char *directory)
+/* Tries the name in the view that has this mount, and the mount itself, which may be of the file's subvolume.
+ */
+static bool try_mount(void *context, const struct mount *mount)
 {
-    char name[PATH_MAX];
+    struct file_search *search = context;
+    const bool is_new_view = mount->process != search->last_process;
+
+    search->last_process = mount->process;
+    if (is_new_view && try_name(search, mount->process, search->name))
+        return true;
+    if (strcmp(mount->type, "btrfs") == 0)
+        return try_name(search, mount->process, mount->place);
+    if (mount->file_system != search->device)
+        return false;
+    search->result = find_file_system(search->users, mount->file_system) < search->users->count
+                         ? FILE_ON_OBJECT
+                         : FILE_ELSEWHERE;
+    return true;
+}
+
+static enum whereabouts find_backing_file(const struct users *users, const char *directory)
+{
+    struct file_search search = {.users = users, .last_process = -1};
     struct stat backing;
     bool all = false;
 
-    if (!stack_below(sysfs_device(directory, "dev"), &backing, name, &all) || !S_ISREG(backing.st_mode))
-        return false;
+    if (!stack_below(sysfs_device(directory, "dev"), &backing, search.name, &all) ||
+        !S_ISREG(backing.st_mode))
+        return FILE_ELSEWHERE;
     if (major(backing.st_dev) != 0)
-        return stack_has(&users->stack, backing.st_dev);
+        return stack_has(&users->stack, backing.st_dev) ? FILE_ON_OBJECT : FILE_ELSEWHERE;
 
-    sysfs_text(directory, "loop/backing_file", name, sizeof name);
+    search.device = backing.st_dev;
+    sysfs_text(directory, "loop/backing_file", search.name, sizeof search.name);
+    if (!mounts_visit(0, try_mount, &search))
+        mounts_visit_elsewhere(0, try_mount, &search);
+    return search.result;
+}
+
+static bool has_writable_btrfs(const struct users *users)
+{
     for (size_t i = 0; i < users->count; i++) {
-        const struct mount *mount = &users->list[i].mount;
+        const struct user *user = &users->list[i];
 
-        if (users->list[i].kind == USER_MOUNT &&
-            (stores_backing_file(users, mount->process, name, backing.st_dev) ||
-             stores_backing_file(users, mount->process, mount->place, backing.st_dev)))
+        if (user->kind == USER_MOUNT && !user->mount.read_only && strcmp(user->mount.type, "btrfs") == 0)
             return true;
     }
     return false;
+}
+
+static void add_unplaced_loop(struct users *users, dev_t loop)
+{
+    for (size_t i = 0; i < users->count; i++) {
+        if (users->list[i].device == loop)
+            return;
+    }
+    add_user(users, USER_UNPLACED_LOOP, loop);
 }
 
 static void add_loops_inside(struct users *users)
@@ -173,8 +228,19 @@ static void add_loops_inside(struct users *users)
     if (users->count == 0 || glob("/sys/block/loop*", GLOB_NOSORT, NULL, &loops) != 0)
         return;
     for (size_t i = 0; i < loops.gl_pathc; i++) {
-        if (is_loop_inside(users, loops.gl_pathv[i]))
-            stack_add(&users->stack, sysfs_device(loops.gl_pathv[i], "dev"));
+        const char *directory = loops.gl_pathv[i];
+        const dev_t loop = sysfs_device(directory, "dev");
+
+        if (stack_has(&users->stack, loop))
+            continue;
+
+        const enum whereabouts whereabouts = find_backing_file(users, directory);
+
+        if (whereabouts == FILE_ON_OBJECT)
+            stack_add(&users->stack, loop);
+        else if (whereabouts == FILE_NOT_FOUND && has_writable_btrfs(users) &&
+                 sysfs_number(directory, "ro") == 0)
+            add_unplaced_loop(users, loop);
     }
     globfree(&loops);
 }
@@ -349,6 +415,11 @@ struct text user_describe(const struct user *user)
         return describe_claim(user->device);
     case USER_UNEXAMINED:
         snprintf(text.s, sizeof text.s, "%.200s lies on it, and cannot be opened to see what uses that",
+                 block_name(user->device).s);
+        break;
+    case USER_UNPLACED_LOOP:
+        snprintf(text.s, sizeof text.s,
+                 "%.200s may lie in its btrfs, since the file of that loop device cannot be found",
                  block_name(user->device).s);
         break;
     }

@@ -12,11 +12,13 @@ enum {
 };
 
 enum user_kind {
-    USER_MOUNT,      /* a file system, in any namespace; listed once, however often it is mounted */
-    USER_LOST_MOUNT, /* one that no visible namespace shows: unmounted lazily, or outside our container */
-    USER_SWAP,       /* a swap device, or a swap file */
-    USER_UNKNOWN,    /* something else has claimed the device */
-    USER_UNEXAMINED, /* a device above the object, whose node cannot be opened to ask */
+    USER_MOUNT,         /* a file system, in any namespace; listed once, however often it is mounted */
+    USER_LOST_MOUNT,    /* one that no visible namespace shows: unmounted lazily, or outside our container */
+    USER_SWAP,          /* a swap device, or a swap file */
+    USER_UNKNOWN,       /* something else has claimed the device */
+    USER_UNEXAMINED,    /* a device above the object, whose node cannot be opened to ask */
+    USER_UNPLACED_LOOP, /* a loop device whose file cannot be found, and may be in a subvolume of the object's
+                           btrfs */
 };
 
 struct user {

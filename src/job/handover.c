@@ -117,7 +117,7 @@ void drop_claim(struct copy *copy)
 }
 
 /* A claim does not keep out a program that opens the source without asking for one. */
-static bool check_unwritten(struct job *job, struct copy *copy, bool is_protected)
+static bool check_unwritten(struct job *job, struct copy *copy)
 {
     const struct device *device = copy->source.device;
     const struct live *live = &copy->live;
@@ -126,12 +126,8 @@ static bool check_unwritten(struct job *job, struct copy *copy, bool is_protecte
         return false;
 
     const bool is_at_rest = device_comes_to_rest(device);
-
-    /* Protecting a file changes its stamp. */
-    const bool has_stamp = !is_protected || device->disk.kind != DISK_FILE;
-    const bool is_written = live->tracker != NULL
-                                ? tracker_pending(live->tracker) != 0
-                                : has_stamp && device_data_stamp(device) != live->last_stamp;
+    const bool is_written = live->tracker != NULL ? tracker_pending(live->tracker) != 0
+                                                  : device_data_stamp(device) != live->last_stamp;
 
     if (is_at_rest && !is_written)
         return true;
@@ -145,12 +141,18 @@ bool handover_seal(struct job *job, struct copy *copy)
     const struct device *device = copy->source.device;
     struct protection protection;
 
-    if (!check_unwritten(job, copy, false) || !protect(device, &protection, &job->error))
+    if (!check_unwritten(job, copy) || !protect(device, &protection, &job->error))
         return false;
-    if (!check_unwritten(job, copy, true)) {
-        protect_undo(device, &protection);
+
+    /* A file cannot be checked again, since protecting it counts as a change. */
+    if (!protection.is_file && !check_unwritten(job, copy)) {
+        protect_undo(&protection);
         return false;
     }
+    protect_keep(&protection);
+    if (protection.gap.s[0] != '\0')
+        task_alert(&job->task, "%s", protection.gap.s);
+    report_boolean(job->report, "read_only_until_reboot", !protection.is_file);
     report_boolean(job->report, "source_read_only", true);
     report_text(job->report, "undo", protection.undo_command);
     return true;

@@ -65,26 +65,38 @@ static bool has_user(const struct users *users, dev_t device)
     return false;
 }
 
+static struct text writers_of_node(dev_t device)
+{
+    const struct text writers =
+        openers_of(&(struct stat){.st_mode = S_IFBLK, .st_rdev = device}, OPEN_FOR_WRITING);
+    struct text text = {""};
+
+    if (writers.s[0] != '\0')
+        snprintf(text.s, sizeof text.s, "%.280s has %.200s open for writing", writers.s,
+                 block_name(device).s);
+    return text;
+}
+
 /* A device that has a user is left out, since a FUSE file system has its own open. */
 struct text find_raw_writers(const struct users *users, const char *source_name)
 {
     struct text text = {""};
-    struct text writers = {""};
+    char path[PATH_MAX];
+    struct stat below;
+    bool all = false;
 
-    if (!S_ISBLK(users->object.st_mode))
-        writers = openers_of(&users->object, OPEN_FOR_WRITING);
-    if (writers.s[0] != '\0')
-        snprintf(text.s, sizeof text.s, "%.280s has %.200s open for writing", writers.s, source_name);
+    if (!S_ISBLK(users->object.st_mode)) {
+        const struct text writers = openers_of(&users->object, OPEN_FOR_WRITING);
+
+        if (writers.s[0] != '\0')
+            snprintf(text.s, sizeof text.s, "%.280s has %.200s open for writing", writers.s, source_name);
+    } else if (stack_below(users->object.st_rdev, &below, path, &all) && S_ISBLK(below.st_mode)) {
+        text = writers_of_node(below.st_rdev);
+    }
 
     for (size_t i = 0; i < users->stack.count && text.s[0] == '\0'; i++) {
-        const dev_t device = users->stack.layers[i].device;
-
-        if (has_user(users, device))
-            continue;
-        writers = openers_of(&(struct stat){.st_mode = S_IFBLK, .st_rdev = device}, OPEN_FOR_WRITING);
-        if (writers.s[0] != '\0')
-            snprintf(text.s, sizeof text.s, "%.280s has %.200s open for writing", writers.s,
-                     block_name(device).s);
+        if (!has_user(users, users->stack.layers[i].device))
+            text = writers_of_node(users->stack.layers[i].device);
     }
     return text;
 }
@@ -96,6 +108,15 @@ static bool check_members(struct job *job, struct copy *copy)
 
     if (copy->source.changing || !find_outside_members(copy->live.users, &what))
         return true;
+
+    /* --final goes on only if the hook ends that use, and the other members then stand still too. */
+    if (task_has(&job->task, NSCLONE_FINAL) && has_hook(job) && !copy->live.paused) {
+        task_alert(&job->task,
+                   "%s holds only a part of %s; after --on-pause, the other devices must stay unused until "
+                   "they are copied too",
+                   name, what.s);
+        return true;
+    }
     if (!task_has(&job->task, NSCLONE_FORCE))
         return fail(&job->error, copy_failure_status(copy),
                     "a live copy of %s would not fit those of other disks, since it holds only a part of %s, "
@@ -108,7 +129,7 @@ static bool check_members(struct job *job, struct copy *copy)
 
 static bool is_unexplained(const struct user *user)
 {
-    return user->kind == USER_UNKNOWN || user->kind == USER_UNEXAMINED;
+    return user->kind == USER_UNKNOWN || user->kind == USER_UNEXAMINED || user->kind == USER_UNPLACED_LOOP;
 }
 
 static void warn_of_holder(struct job *job, struct copy *copy, const struct user *user)
@@ -237,7 +258,7 @@ bool hindrances_check_frozen(struct job *job, struct copy *copy)
     for (size_t i = 0; i < freezer->count; i++) {
         const struct frozen *mount = &freezer->mounts[i];
 
-        if (freezer_failure(mount) != NULL && !do_without_freeze(job, copy, mount, syncfs(mount->fd) == 0))
+        if (freezer_failure(mount) != NULL && !do_without_freeze(job, copy, mount, mount->is_synced))
             return false;
     }
     return true;

@@ -183,8 +183,13 @@ static void let_go(void *context)
 bool freezer_freeze(struct freezer *freezer, struct task *task, uint32_t limit_ms, struct error *error)
 {
     for (size_t i = 0; i < freezer->count; i++) {
-        if (!task_tick(task, error) || !freeze(&freezer->mounts[i], limit_ms, error))
+        struct frozen *mount = &freezer->mounts[i];
+
+        if (!task_tick(task, error) || !freeze(mount, limit_ms, error))
             return false;
+
+        /* Now, since it may lie in a file on one that is frozen next. */
+        mount->is_synced = freezer_failure(mount) == NULL || syncfs(mount->fd) == 0;
     }
     task_on_stop(task, let_go, freezer);
     return true;

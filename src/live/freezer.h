@@ -11,7 +11,8 @@ struct frozen {
     int fd; /* -1 if it cannot be reached */
     struct text place;
 
-    int cause; /* of its freeze, or before that the one foreseen: 0, or an errno */
+    int cause;      /* of its freeze, or before that the one foreseen: 0, or an errno */
+    bool is_synced; /* by the freeze, or instead of it */
     pid_t watchdog;
     int socket;
 };

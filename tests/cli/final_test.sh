@@ -6,7 +6,7 @@ movable_disk() {
     make_ext4 disk
     attach disk
     defer blockdev --setrw "$loop"
-    mount_at mounted "$loop"
+    mount_at mounted -o noatime,nosuid "$loop"
 }
 
 move() {
@@ -24,6 +24,7 @@ test_the_example_moves_a_busy_disk_to_another_host() {
     expect_sound ext4 target
 
     if echo late 2>/dev/null >"$loop"; then die "the source can be written"; fi
+    says "until the next boot"
     bash -c "$(sed -n 's/.*to undo that, run: //p' err)"
     equal "$(blockdev --getro "$loop")" 0
 }
@@ -40,7 +41,7 @@ test_a_mount_in_another_namespace_fails_the_move_and_is_named() {
     exits 1 move
     says "unused after --on-pause" "process $pid (sleep)"
     absent target
-    [[ -e restarted ]]
+    [[ -e restarted && $(findmnt -no OPTIONS mounted) == *nosuid*noatime* ]]
     echo still >mounted/file
 }
 
@@ -59,6 +60,51 @@ test_final_is_refused_where_it_cannot_succeed() {
     await bash -c "[[ \$(</proc/$pid/comm) == sleep ]]"
     exits 1 nsclone migrate --live --final "$loop" target --on-pause true
     says "process $pid (sleep)"
+    equal "$(blockdev --getro "$loop")" 0
+}
+
+test_a_writer_of_the_whole_disk_or_of_a_mapping_is_named() {
+    partitioned disk
+    defer blockdev --setrw "$part"
+    in_background bash -c 'exec sleep 100 3<>"$0"' "$loop"
+    await bash -c "[[ \$(</proc/$pid/comm) == sleep ]]"
+    exits 3 nsclone migrate --live --final "$part" target
+    says "process $pid (sleep) has $loop open"
+
+    head -c 1M /dev/urandom >file
+    defer chattr -i "$PWD/file"
+    in_background python3 -c 'import mmap, os, time
+mapping = mmap.mmap(os.open("file", os.O_RDWR), 0)
+os.closerange(3, 100)
+open("mapped", "w")
+time.sleep(100)'
+    await test -e mapped
+    exits 3 nsclone migrate --live --final file target
+    says "process $pid (python3)"
+}
+
+test_what_read_only_does_not_stop_is_said_aloud() {
+    mount_at memory -t ramfs ramfs
+    echo data >memory/disk
+    exits 0 nsclone migrate -q --live --final memory/disk copy
+    says "can still be written"
+
+    partitioned disk
+    defer blockdev --setrw "$loop"
+    pvcreate -q --devices "$part" "$part"
+    exits 0 nsclone migrate -q --live --final "$loop" target
+    says "LVM can write to the volumes on $part"
+}
+
+test_a_loop_device_that_ends_with_its_mount_leaves_its_file_read_only() {
+    make_ext4 disk
+    defer chattr -i "$PWD/disk"
+    mount_at mounted -o loop disk
+    loop=$(findmnt -no SOURCE mounted)
+    defer blockdev --setrw "$loop"
+    nsclone migrate --live --final "$loop" target --on-pause 'umount mounted'
+    cmp disk target
+    if echo late 2>/dev/null >>disk; then die "the source can be written"; fi
     equal "$(blockdev --getro "$loop")" 0
 }
 

@@ -59,6 +59,57 @@ test_a_loop_file_on_btrfs_is_frozen() {
     done
 }
 
+test_a_loop_file_of_a_container_is_frozen_or_said_aloud() {
+    two_member_btrfs raid1
+    btrfs -q subvolume create mounted/volume
+    truncate -s 8M mounted/volume/inner
+    mkfs.ext4 -q mounted/volume/inner
+    mkdir bound
+    in_background unshare -m sh -c 'mount --bind mounted/volume bound && losetup -f --show bound/inner >attached && exec sleep 100'
+    await test -s attached
+    defer losetup -d "$(<attached)"
+    mount_at inner "$(<attached)"
+    nsclone migrate --live "$named" copy --on-pause "echo last >inner/marker"
+    extract copy
+    equal "$(debugfs -R "cat marker" extracted/volume/inner 2>/dev/null)" last
+
+    # Without that namespace, nothing leads to the file.
+    end_job "$pid" || true
+    exits 0 nsclone snapshot -q --live --dry-run "$named" image
+    says "$(<attached) may lie in its btrfs"
+}
+
+test_a_file_system_without_a_freeze_is_synced_before_the_one_below_is_frozen() {
+    make_ext4 disk
+    attach disk
+    local source=$loop
+
+    mount_at mounted "$source"
+    truncate -s 8M mounted/inner
+    mkfs.exfat mounted/inner >/dev/null
+    attach mounted/inner
+    mount_at inner -t exfat-fuse "$loop"
+    nsclone migrate --live --freeze-limit 20s "$source" copy --on-pause 'echo last words >inner/marker'
+    grep -q "last words" copy
+}
+
+test_a_degraded_btrfs_has_fewer_copies_than_its_profile_says() {
+    local name loops=()
+
+    for name in one two three; do
+        truncate -s 200M $name
+        attach $name
+        loops+=("$loop")
+    done
+    mkfs.btrfs -q -d raid1 -m raid1 "${loops[@]}" >/dev/null
+    defer btrfs device scan --forget "${loops[0]}" "${loops[1]}"
+    btrfs device scan --forget "${loops[2]}" || true
+    wipefs -qa "${loops[2]}"
+    mount_at mounted -o "degraded,device=${loops[1]}" "${loops[0]}"
+    exits 3 nsclone snapshot --live --dry-run "${loops[0]}" image
+    says "also lies on ${loops[1]}"
+}
+
 test_one_member_of_a_striped_file_system_is_refused() {
     two_member_btrfs raid0
     exits 3 nsclone snapshot --live --dry-run "$named" image
@@ -84,6 +135,11 @@ test_an_xfs_with_its_log_elsewhere_is_refused() {
     says "also lies on $log"
     exits 3 nsclone snapshot --live "$log" image
     says "also lies on $loop"
+
+    defer blockdev --setrw "$log"
+    exits 0 nsclone migrate -q --json --live --final "$log" copy --on-pause 'umount mounted'
+    says "must stay unused"
+    json '.inconsistent == false'
 }
 
 # hold DEVICE   claims it from a process of its own

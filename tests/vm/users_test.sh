@@ -36,6 +36,45 @@ test_a_volume_with_its_write_cache_elsewhere_is_refused() {
     says "copy /dev/mapper/cached instead"
 }
 
+# raid_health NAME LETTERS
+raid_health() {
+    [[ $(dmsetup status "$1") == *" $2 "* ]]
+}
+
+test_only_a_leg_that_is_in_sync_counts_as_a_mirror() {
+    load_module dm_raid
+    load_module raid1
+    load_module dm_mirror
+    two_loops 8
+    map_device good "0 8192 linear $first 8192"
+    map_device bad "0 8192 linear $second 8192"
+    map_device good-head "0 8192 linear $first 0"
+    map_device bad-head "0 8192 linear $second 0"
+    map_device array "0 8192 raid raid1 3 0 region_size 1024 2 $(echo /dev/mapper/{good,bad}{-head,})"
+    await raid_health array AA
+    nsclone snapshot --live --dry-run "$second" image
+    dmsetup reload bad --table "0 8192 error"
+    dmsetup resume bad
+    dd if=/dev/zero of=/dev/mapper/array bs=4K count=1 oflag=direct status=none
+    dmsetup reload bad --table "0 8192 linear $second 8192"
+    dmsetup resume bad
+    await raid_health array AD
+    nsclone snapshot --live --dry-run "$first" image
+    exits 3 nsclone snapshot --live --dry-run "$second" image
+    says "copy /dev/mapper/array instead"
+    dmsetup remove --retry array {good,bad}{-head,}
+
+    map_device mirror "0 16384 mirror core 2 4096 nosync 2 $first 0 $second 0"
+    nsclone snapshot --live --dry-run "$second" image
+    dmsetup remove --retry mirror
+
+    # This one never syncs, since its first leg cannot be read.
+    map_device unreadable "0 16384 error"
+    map_device unsynced "0 16384 mirror core 2 4096 sync 2 /dev/mapper/unreadable 0 $second 0 1 handle_errors"
+    exits 3 nsclone snapshot --live --dry-run "$second" image
+    says "copy /dev/mapper/unsynced instead"
+}
+
 append_lines() {
     while :; do
         echo line >>mounted/log
