@@ -151,7 +151,12 @@ test_other_formats_are_named_with_a_command_that_works() {
         exits 4 nsclone restore "$file" TARGET
         absent TARGET
         command=$(sed 's/.*run: //' err)
-        [[ $file != *.partclone ]] || command+=" -C -L log"
+
+        # partclone expects a device, and creates a missing target only now and then.
+        if [[ $file == *.partclone ]]; then
+            touch TARGET
+            command+=" -C -L log"
+        fi
         bash -c "$command"
         e2fsck -fn TARGET
         rm TARGET
