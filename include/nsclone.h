@@ -18,7 +18,7 @@ extern "C" {
 
 /* The version of this header. nsclone_version() gives the version of the library that is running. */
 #define NSCLONE_VERSION_MAJOR 1
-#define NSCLONE_VERSION_MINOR 2
+#define NSCLONE_VERSION_MINOR 3
 #define NSCLONE_VERSION_PATCH 0
 
 #define NSCLONE_API __attribute__((visibility("default")))
@@ -76,7 +76,9 @@ enum nsclone_flag {
     NSCLONE_DELTA = 1 << 12,
     NSCLONE_SALVAGE = 1 << 13,
     NSCLONE_FINAL = 1 << 14,
-    NSCLONE_EXISTING = 1 << 15
+    NSCLONE_EXISTING = 1 << 15,
+    NSCLONE_THROTTLE = 1 << 16,
+    NSCLONE_UNSHARED = 1 << 17
 };
 
 /* The kinds of message that the `note` callback receives. */

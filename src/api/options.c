@@ -23,7 +23,7 @@ enum {
 };
 
 enum {
-    KNOWN_FLAGS = 2 * NSCLONE_EXISTING - 1 /* up to the newest flag */
+    KNOWN_FLAGS = 2 * NSCLONE_UNSHARED - 1 /* up to the newest flag */
 };
 
 const struct verb_description library_verbs[] = {
@@ -122,6 +122,10 @@ static bool check_values(const struct nsclone_options *options, struct error *er
                     "--on-pause, --on-resume, --max-pause and --freeze-limit need --live");
     if (!options_have(options, NSCLONE_LIVE) && options_have(options, NSCLONE_FINAL))
         return fail(error, NSCLONE_USAGE, "--final needs --live");
+    if (!options_have(options, NSCLONE_LIVE) && options_have(options, NSCLONE_THROTTLE))
+        return fail(error, NSCLONE_USAGE, "--throttle needs --live");
+    if (!options_have(options, NSCLONE_LIVE) && options_have(options, NSCLONE_UNSHARED))
+        return fail(error, NSCLONE_USAGE, "--unshared needs --live");
     if (options_have(options, NSCLONE_LIVE) && options_have(options, NSCLONE_RESCUE))
         return fail(error, NSCLONE_USAGE,
                     "--rescue does not go with --live; take a failing drive out of use first");

@@ -49,6 +49,8 @@ struct copy_settings copy_settings_of(struct job *job)
         .has_pause_limit = options->max_pause_ms != 0,
         .freeze_limit_ms = options->freeze_limit_ms,
         .is_final = job_has(job, NSCLONE_FINAL),
+        .may_throttle = job_has(job, NSCLONE_THROTTLE),
+        .tracker.is_unshared = job_has(job, NSCLONE_UNSHARED),
     };
     struct source_settings source = source_settings_of(job);
 

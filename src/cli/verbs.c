@@ -10,7 +10,9 @@
 #define TAKES_TARGET                                                                            \
     (TAKES(CREATE) | TAKES(SIZE) | TAKES(CAPACITY) | TAKES(LBA_FORMAT) | TAKES(DROP_METADATA) | \
      TAKES(HOLES) | TAKES(ALLOW_BLOCK_SIZE) | TAKES(VERIFY) | TAKES(DRY_RUN) | TAKES(FORCE))
-#define TAKES_LIVE (TAKES(LIVE) | TAKES(MAX_PAUSE) | TAKES(FREEZE_LIMIT) | TAKES(ON_PAUSE) | TAKES(ON_RESUME))
+#define TAKES_LIVE                                                                              \
+    (TAKES(LIVE) | TAKES(MAX_PAUSE) | TAKES(THROTTLE) | TAKES(UNSHARED) | TAKES(FREEZE_LIMIT) | \
+     TAKES(ON_PAUSE) | TAKES(ON_RESUME))
 #define TAKES_KEYS (TAKES(IDENTITY) | TAKES(PASSPHRASE_FILE))
 #define TAKES_NEW_IMAGE                                                                      \
     (TAKES(LEVEL) | TAKES(PACKED) | TAKES(RECIPIENT) | TAKES(RECIPIENTS_FILE) | TAKES_KEYS | \

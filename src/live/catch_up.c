@@ -27,7 +27,7 @@ bool catch_up_prepare(struct live *live, struct error *error)
 {
     struct text reason;
 
-    live->tracker = tracker_start(live->source->device, &reason);
+    live->tracker = tracker_start(live->source->device, live->settings.tracker, &reason);
     live->result.tracker = live->tracker != NULL ? "ebpf" : "compare";
     if (!hindrances_foresee(live, error))
         return false;
@@ -98,10 +98,11 @@ static bool converge(struct live *live, double began, struct error *error)
     while (write_out_caches(live, error)) {
         const uint32_t passes = live->passes->result.count;
         const bool is_out_of_passes = passes >= CATCH_UP_PASSES_MAX;
-        const uint64_t pending = tracker_dirty_bytes(live->tracker);
+        const struct dirty_amount dirty = tracker_count_dirty(live->tracker);
+        const uint64_t pending = dirty.leaf_bytes;
         const double needed = (double)pending / live->rate;
 
-        if (pending == BYTES_UNKNOWN) {
+        if (!dirty.is_known) {
             if (blind == BLIND_PASSES_MAX || is_out_of_passes)
                 return give_up_tracking(live, error);
             blind++;
@@ -124,7 +125,7 @@ static bool converge(struct live *live, double began, struct error *error)
             return false;
 
         /* A freeze does not wait for the sink's answer, so the link's latency is no part of the rate. */
-        if (pending != BYTES_UNKNOWN)
+        if (dirty.is_known)
             live->rate = (double)pending / (now_seconds() - began - live->round_trip_seconds);
     }
     return false;

@@ -271,9 +271,12 @@ bool source_has_held_still(const struct live *live)
 
     if (!device_await_writes(device))
         return false;
-    if (live->tracker != NULL)
-        return tracker_dirty_bytes(live->tracker) == 0;
-    return device_data_stamp(device) == live->last_stamp;
+    if (live->tracker == NULL)
+        return device_data_stamp(device) == live->last_stamp;
+
+    const struct dirty_amount dirty = tracker_count_dirty(live->tracker);
+
+    return dirty.is_known && dirty.page_bytes == 0;
 }
 
 bool hindrances_blame(const struct live *live, struct error *error)

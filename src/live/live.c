@@ -107,7 +107,7 @@ static bool last_pass(struct live *live, bool *held_still, struct error *error)
     struct tracker *tracker = live->tracker;
 
     /* The tracker lost writes. Thaw and retry, rather than read everything while frozen. */
-    if (tracker != NULL && !live->last_pass_compares && tracker_dirty_bytes(tracker) == BYTES_UNKNOWN)
+    if (tracker != NULL && !live->last_pass_compares && !tracker_count_dirty(tracker).is_known)
         return true;
 
     live->last_stamp = device_data_stamp(device);
@@ -127,8 +127,12 @@ static bool copy_while_frozen(struct live *live, bool *held_still, struct error 
     if (!hindrances_check_frozen(live, error) || !device_settle(live->source->device, error))
         return false;
     for (int passes = 1; last_pass(live, held_still, error); passes++) {
-        if (*held_still || passes == PASSES_A_PAUSE || live->tracker == NULL ||
-            tracker_dirty_bytes(live->tracker) > STRAGGLER_BYTES)
+        if (*held_still || passes == PASSES_A_PAUSE || live->tracker == NULL)
+            return true;
+
+        const struct dirty_amount stragglers = tracker_count_dirty(live->tracker);
+
+        if (!stragglers.is_known || stragglers.leaf_bytes > STRAGGLER_BYTES)
             return true;
     }
     return false;

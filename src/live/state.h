@@ -13,6 +13,8 @@ struct live_settings {
     bool has_pause_limit;     /* the user gave `max_pause_ms`, so it also binds a copy that is not tracked */
     uint32_t freeze_limit_ms; /* 0 derives it from the expected pause */
     bool is_final;
+    bool may_throttle;
+    struct tracker_settings tracker;
 };
 
 struct live_result {

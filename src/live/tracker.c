@@ -46,7 +46,8 @@ static bool is_writable_through_others(const struct device *device)
 }
 
 /* Why the device's writes cannot be tracked, or NULL. `directory` is the whole disk's directory in sysfs. */
-static const char *obstacle(const struct device *device, const char *directory)
+static const char *obstacle(const struct device *device, struct tracker_settings settings,
+                            const char *directory)
 {
     char queues[PATH_MAX + 8];
 
@@ -62,7 +63,7 @@ static const char *obstacle(const struct device *device, const char *directory)
         return "its requests cannot be traced, as with device-mapper and md";
     if (is_writable_through_others(device) || sysfs_count(directory, "holders/*/dm/uuid", "mpath-") > 0)
         return "its blocks can be written through another device";
-    return device_may_have_other_hosts(device) ? "another host may share it" : NULL;
+    return !settings.is_unshared && device_may_have_other_hosts(device) ? "another host may share it" : NULL;
 }
 
 static bool is_dirty(const struct tracker *tracker, uint64_t bit)
@@ -106,7 +107,8 @@ static bool attach(struct tracker *tracker, const char *directory, struct text *
     return program_attach(&tracker->program, &settings, WATCH_BITMAP + tracker->word_count, reason);
 }
 
-struct tracker *tracker_start(const struct device *device, struct text *reason)
+struct tracker *tracker_start(const struct device *device, struct tracker_settings settings,
+                              struct text *reason)
 {
     const uint64_t size_bytes = device->disk.size_bytes;
     uint64_t bytes_per_bit = LEAF_BYTES;
@@ -117,7 +119,7 @@ struct tracker *tracker_start(const struct device *device, struct text *reason)
         bytes_per_bit *= 2;
 
     const size_t word_count = size_bytes / bytes_per_bit / 64 + 1;
-    const char *problem = obstacle(device, directory);
+    const char *problem = obstacle(device, settings, directory);
     struct tracker *tracker = NULL;
 
     if (problem == NULL)
@@ -168,7 +170,7 @@ static bool was_bypassed(const struct tracker *tracker, uint64_t stamp, bool any
     return !any_dirty && stamp != tracker->backing_stamp && !device_is_being_written(tracker->device);
 }
 
-uint64_t tracker_dirty_bytes(struct tracker *tracker)
+struct dirty_amount tracker_count_dirty(struct tracker *tracker)
 {
     const uint64_t stamp = device_backing_stamp(tracker->device);
     uint64_t bits = 0;
@@ -176,8 +178,8 @@ uint64_t tracker_dirty_bytes(struct tracker *tracker)
     for (size_t i = 0; i < tracker->word_count; i++)
         bits += (uint64_t)__builtin_popcountll(tracker->program.words[WATCH_BITMAP + i]);
     if (count_lost_writes(tracker) != tracker->lost_writes || was_bypassed(tracker, stamp, bits > 0))
-        return BYTES_UNKNOWN;
-    return bits * tracker->bytes_per_bit;
+        return (struct dirty_amount){.is_known = false};
+    return (struct dirty_amount){true, bits * tracker->bytes_per_bit, bits * tracker->bytes_per_bit};
 }
 
 struct map *tracker_take_dirty(struct tracker *tracker)

@@ -6,16 +6,26 @@
 
 struct tracker;
 
+struct tracker_settings {
+    bool is_unshared; /* the user vouches that no other host writes to the device */
+};
+
+/* How much has been written since the last tracker_take_dirty. */
+struct dirty_amount {
+    bool is_known;       /* false if writes may have been lost */
+    uint64_t page_bytes; /* of the dirty pages, which a pass sends at most */
+    uint64_t leaf_bytes; /* of the leaves that hold those pages, which a pass reads */
+};
+
 /* `device` must outlive the tracker. Gives NULL and sets `reason` if writes cannot be tracked. */
-struct tracker *tracker_start(const struct device *device, struct text *reason);
+struct tracker *tracker_start(const struct device *device, struct tracker_settings settings,
+                              struct text *reason);
 void tracker_free(struct tracker *tracker);
 
 /* Whether any request of the device has been seen. If none has been after a read, tracing does not work. */
 bool tracker_has_seen_requests(const struct tracker *tracker);
 
-/* The bytes that became dirty since the last tracker_take_dirty; BYTES_UNKNOWN if writes may have been lost.
- */
-uint64_t tracker_dirty_bytes(struct tracker *tracker);
+struct dirty_amount tracker_count_dirty(struct tracker *tracker);
 
 /* Clears the bitmap, so whatever is read afterwards is either current or will be dirty again. Gives the dirty
  * ranges, in a map that is valid until the next call, or NULL if writes may have been lost. */

@@ -48,12 +48,29 @@ struct device_reader {
     struct extent *scratch;      /* BATCH_EXTENTS_MAX for each thread */
 };
 
+/* A leaf's digest needs all of the leaf, so a change of one page is read as a change of its leaf. */
+static bool next_changed_leaves(struct device_reader *reader, struct error *error)
+{
+    const uint64_t reached = reader->changed.end;
+    struct range change;
+
+    do {
+        if (!map_next(reader->settings.changes, &change, error))
+            return false;
+        if (change.start == change.end)
+            return true;
+    } while (change.end <= reached);
+    reader->changed = (struct range){max_u64(align_down(change.start, LEAF_BYTES), reached),
+                                     min_u64(align_up(change.end, LEAF_BYTES), reader->settings.size_bytes)};
+    return true;
+}
+
 static bool next_changed_range(struct device_reader *reader, struct error *error)
 {
     struct range *changed = &reader->changed;
     struct range *mapped = &reader->mapped;
 
-    if (changed->start == changed->end && !map_next(reader->settings.changes, changed, error))
+    if (changed->start == changed->end && !next_changed_leaves(reader, error))
         return false;
     reader->ahead = *changed;
     if (changed->start == changed->end)

@@ -8,9 +8,10 @@
 /* The device and the maps stay the caller's, who must leave them alone until the stream is closed. */
 struct device_reader_settings {
     struct device *device;
-    uint64_t size_bytes;  /* how much of the device, from its start */
-    struct map *map;      /* its ranges start and end on sectors, or at `size_bytes` */
-    struct map *changes;  /* if not NULL, only these whole leaves are read, and the rest is unchanged */
+    uint64_t size_bytes; /* how much of the device, from its start */
+    struct map *map;     /* its ranges start and end on sectors, or at `size_bytes` */
+    struct map
+        *changes; /* if not NULL, only the leaves that it touches are read, and the rest is unchanged */
     struct map *suspects; /* if not NULL, blocks that are expected to fail */
     uint32_t pass;
     bool with_metadata;

@@ -50,7 +50,7 @@ VALUES = {
 }
 
 # These do nothing by themselves, so they come with what they need.
-NEEDS = {name: ["--live", "--on-pause=true"] for name in ("--live", "--max-pause", "--freeze-limit", "--on-pause", "--on-resume", "--final")}
+NEEDS = {name: ["--live", "--on-pause=true"] for name in ("--live", "--max-pause", "--throttle", "--unshared", "--freeze-limit", "--on-pause", "--on-resume", "--final")}
 
 
 def output_of(*words):

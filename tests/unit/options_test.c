@@ -21,6 +21,8 @@ static void what_the_command_refuses_the_library_refuses(void **state)
         "--allow=a",
         "--live",
         "--max-pause=5",
+        "--throttle",
+        "--unshared",
         "--freeze-limit=5",
         "--on-pause=c",
         "--on-resume=c",
