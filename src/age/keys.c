@@ -290,7 +290,7 @@ bool keys_can_decrypt(const struct keys *keys)
     return keys->identity_count > 0 || keys->passphrase_bytes > 0;
 }
 
-uint64_t keys_fingerprint_of(const struct keys *keys)
+uint64_t keys_sum_recipients(const struct keys *keys)
 {
     uint64_t sum = keys->passphrase_bytes > 0;
 

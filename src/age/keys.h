@@ -67,5 +67,5 @@ bool keys_can_encrypt(const struct keys *keys);
 /* Whether there is an identity or a passphrase. */
 bool keys_can_decrypt(const struct keys *keys);
 
-/* A fingerprint of the recipients that does not depend on their order; 1 for a passphrase, 0 for neither. */
-uint64_t keys_fingerprint_of(const struct keys *keys);
+/* A sum of the recipients, which does not depend on their order; 1 for a passphrase, 0 for neither. */
+uint64_t keys_sum_recipients(const struct keys *keys);

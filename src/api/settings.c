@@ -103,7 +103,8 @@ struct image_settings image_settings_of(const struct job *job, enum image_view v
 
 struct image_writer_settings image_writer_settings_of(const struct job *job)
 {
-    return (struct image_writer_settings){level_of(job), job_has(job, NSCLONE_PACKED), job->keys};
+    return (struct image_writer_settings){level_of(job), job_has(job, NSCLONE_PACKED), job->keys,
+                                          IMAGE_TO_KEEP};
 }
 
 struct snapshot_settings snapshot_settings_of(const struct job *job)

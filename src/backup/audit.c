@@ -27,9 +27,21 @@ static bool check_files(struct folder *folder, struct finding *findings, struct 
     return true;
 }
 
-/* Only the tables are merged, since check_files has read the data of every image. */
-static bool check_merging(const struct folder *folder, const char *path, struct error *error)
+static bool has_child(const struct folder *folder, size_t index)
 {
+    for (size_t i = 0; i < folder->count; i++) {
+        if (i != index && may_be_parent(&folder->entries[index], &folder->entries[i]))
+            return true;
+    }
+    return false;
+}
+
+/* check_files has read the data of every image, so mostly the tables are enough. Only the merged data shows
+ * whether patched leaves come to their digests. That takes as long as a restore, so it is done once for a
+ * chain, at its end. */
+static bool check_merging(const struct folder *folder, size_t index, struct error *error)
+{
+    const char *path = folder->entries[index].path;
     const struct image_settings settings = {.input.keys = folder->settings.keys, .view = VIEW_DISK};
     CLEANUP(image_reader_closep)
     struct image_reader *image = image_reader_open(folder->task, path, settings, error);
@@ -38,13 +50,16 @@ static bool check_merging(const struct folder *folder, const char *path, struct 
         return false;
     if (image->chain == NULL)
         return true;
+    if (image->chain->may_have_patches && !has_child(folder, index) &&
+        health_state(folder, index) < STATE_BROKEN)
+        return check_image(image, NULL, error);
     return image_reader_for_each(image, TABLES_ONLY, NULL, NULL, error);
 }
 
 static bool check_chain(struct folder *folder, size_t index, struct error *error)
 {
     struct folder_entry *entry = &folder->entries[index];
-    const bool merges = check_merging(folder, entry->path, error);
+    const bool merges = check_merging(folder, index, error);
     const bool is_broken = health_state(folder, index) == STATE_BROKEN;
 
     if (merges && is_broken)

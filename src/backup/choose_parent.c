@@ -54,6 +54,13 @@ static bool check_chain(const struct folder *folder, size_t newest, enum depth d
     return true;
 }
 
+void find_damage_in_chain(const struct folder *folder)
+{
+    struct error ignored;
+
+    check_chain(folder, folder->count - 1, DEPTH_ALL_EXPANDED, &ignored);
+}
+
 static enum depth choose_depth(const struct folder *folder, const struct backup_policy *policy,
                                bool continues, bool prunes)
 {

@@ -142,9 +142,8 @@ static void take_from_image(struct folder_entry *entry, const struct image_heade
     entry->is_full = !header_has(header, FEATURE_PARENT);
     entry->seconds = entry->sequence != 0 ? entry->seconds : header->created_ns / 1000000000;
     memcpy(entry->parent, header->parent.name, sizeof entry->parent);
-    memcpy(entry->id, header->id, IMAGE_ID_BYTES);
-    memcpy(entry->parent_id, header->parent.id, IMAGE_ID_BYTES);
-    memcpy(entry->digest, trailer->digest, DIGEST_BYTES);
+    entry->identity = identity_of(header, trailer->digest);
+    entry->parent_identity = header->parent.identity;
 }
 
 /* Without `keys`, an age file is not opened. False if the file proves to hold something other than an image.
@@ -330,7 +329,7 @@ bool folder_plan_backup(struct folder *folder, struct source_tag tag, bool is_fu
     }
     if (!is_full) {
         snprintf(entry->parent, sizeof entry->parent, "%s", entry[-1].name);
-        memcpy(entry->parent_id, entry[-1].id, IMAGE_ID_BYTES);
+        entry->parent_identity = entry[-1].identity;
     }
     folder->has_planned_entry = true;
     return true;

@@ -39,9 +39,8 @@ struct folder_entry {
 
     enum entry_access access;
     uint64_t size_bytes; /* these are known only if it was read */
-    uint8_t digest[DIGEST_BYTES];
-    uint8_t id[IMAGE_ID_BYTES];
-    uint8_t parent_id[IMAGE_ID_BYTES];
+    struct image_identity identity;
+    struct image_identity parent_identity;
     char parent[256];
 
     /* What health.h keeps in the folder's health file. */

@@ -50,7 +50,7 @@ static size_t true_parent(const struct folder *folder, size_t index)
 
     if (parent < folder->count && child->access == ENTRY_READ &&
         folder->entries[parent].access == ENTRY_READ &&
-        memcmp(folder->entries[parent].id, child->parent_id, IMAGE_ID_BYTES) != 0)
+        !identity_is_named(&folder->entries[parent].identity, &child->parent_identity))
         return folder->count;
     return parent;
 }

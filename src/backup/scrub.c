@@ -150,7 +150,7 @@ bool scrub_deeply(const struct folder *folder, struct folder_entry *entry, struc
     struct error again;
     uint64_t position = 0;
 
-    if (check_file(folder->task, entry->path, folder->settings.keys, error)) {
+    if (check_file(folder->task, entry->path, folder->settings.keys, CONTENT_DATA, error)) {
         health_note_intact(entry);
         return true;
     }

@@ -5,6 +5,29 @@
 #include <assert.h>
 #include <string.h>
 
+#define BUFFERS_BYTES (2 * BATCH_DATA_BYTES + BATCH_CODED_BYTES) /* data, metadata and frames */
+
+struct batch *batch_new(struct error *error)
+{
+    CLEANUP(freep) struct batch *batch = allocate(1, sizeof *batch, error);
+
+    if (batch == NULL)
+        return NULL;
+    batch->payload.data = buffer_new(BUFFERS_BYTES, error);
+    if (batch->payload.data == NULL)
+        return NULL;
+    batch->payload.metadata = batch->payload.data + BATCH_DATA_BYTES;
+    batch->coded = batch->payload.metadata + BATCH_DATA_BYTES;
+    return TAKE(batch);
+}
+
+void batch_free(struct batch *batch)
+{
+    if (batch != NULL)
+        buffer_free(batch->payload.data, BUFFERS_BYTES);
+    free(batch);
+}
+
 void batch_reset(struct batch *batch, uint64_t start)
 {
     batch->range = (struct range){start, start};
@@ -28,14 +51,37 @@ void batch_append(struct batch *batch, enum extent_kind kind, uint64_t end)
     batch->range.end = end;
 }
 
-static bool add_leaves(struct batch *batch, const struct extent *extent)
+static bool add_leaf(struct batch *batch, uint64_t start, bool is_patched)
 {
-    for (uint64_t at = align_down(extent->start, LEAF_BYTES); at < extent->end; at += LEAF_BYTES) {
-        if (batch->leaf_count > 0 && batch->leaves[batch->leaf_count - 1].start == at)
-            continue;
+    if (batch->leaf_count == 0 || batch->leaves[batch->leaf_count - 1].start != start) {
         if (batch->leaf_count == BATCH_LEAVES_MAX)
             return false;
-        batch->leaves[batch->leaf_count++].start = at;
+        batch->leaves[batch->leaf_count].start = start;
+        batch->leaves[batch->leaf_count++].is_patched = false;
+    }
+    batch->leaves[batch->leaf_count - 1].is_patched |= is_patched;
+    return true;
+}
+
+static bool add_leaves(struct batch *batch, const struct extent *data)
+{
+    for (uint64_t at = align_down(data->start, LEAF_BYTES); at < data->end; at += LEAF_BYTES) {
+        if (!add_leaf(batch, at, false))
+            return false;
+    }
+    return true;
+}
+
+/* A leaf is patched if an unchanged extent starts or ends inside it. */
+static bool add_patched_leaves(struct batch *batch, const struct extent *unchanged)
+{
+    const uint64_t edges[] = {unchanged->start, unchanged->end};
+
+    for (size_t i = 0; i < COUNT_OF(edges); i++) {
+        const bool is_inside_leaf = edges[i] % LEAF_BYTES != 0 && edges[i] != batch->range.end;
+
+        if (is_inside_leaf && !add_leaf(batch, align_down(edges[i], LEAF_BYTES), true))
+            return false;
     }
     return true;
 }
@@ -70,6 +116,8 @@ bool batch_lay_out(struct batch *batch, uint64_t unit_bytes)
         if (extent->kind == EXTENT_DATA &&
             (!add_to_runs(batch, extent, unit_bytes) || !add_leaves(batch, extent)))
             return false;
+        if (extent->kind == EXTENT_UNCHANGED && !add_patched_leaves(batch, extent))
+            return false;
     }
     return true;
 }
@@ -86,11 +134,11 @@ uint64_t batch_coded_bytes(const struct batch *batch)
     uint64_t bytes = batch->metadata_frame_bytes;
 
     for (size_t i = 0; i < batch->frame_count; i++)
-        bytes += batch->frame_bytes[i];
+        bytes += batch->frames[i].coded_bytes;
     return bytes;
 }
 
-struct payload batch_at(const struct batch *batch, uint64_t offset)
+const struct run *batch_run_at(const struct batch *batch, uint64_t offset)
 {
     for (size_t low = 0, high = batch->run_count; low < high;) {
         const size_t middle = low + (high - low) / 2;
@@ -101,9 +149,16 @@ struct payload batch_at(const struct batch *batch, uint64_t offset)
         else if (offset - run->start >= run->length)
             low = middle + 1;
         else
-            return payload_after(batch->payload, run->position + (offset - run->start));
+            return run;
     }
-    return NO_PAYLOAD;
+    return NULL;
+}
+
+struct payload batch_at(const struct batch *batch, uint64_t offset)
+{
+    const struct run *run = batch_run_at(batch, offset);
+
+    return run != NULL ? payload_after(batch->payload, run->position + (offset - run->start)) : NO_PAYLOAD;
 }
 
 uint64_t batch_bytes_of(const struct batch *batch, enum extent_kind kind)
@@ -115,6 +170,36 @@ uint64_t batch_bytes_of(const struct batch *batch, enum extent_kind kind)
             bytes += batch->extents[i].end - batch->extents[i].start;
     }
     return bytes;
+}
+
+bool batch_has_patches(const struct batch *batch)
+{
+    for (size_t i = 0; i < batch->leaf_count; i++) {
+        if (batch->leaves[i].is_patched)
+            return true;
+    }
+    return false;
+}
+
+size_t batch_extent_at(const struct batch *batch, uint64_t offset)
+{
+    size_t low = 0;
+
+    assert(batch->range.start <= offset && offset < batch->range.end);
+    for (size_t high = batch->extent_count; low < high;) {
+        const size_t middle = low + (high - low) / 2;
+
+        if (batch->extents[middle].end <= offset)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+struct range batch_leaf_range(const struct batch *batch, const struct leaf *leaf)
+{
+    return (struct range){leaf->start, min_u64(leaf->start + LEAF_BYTES, batch->range.end)};
 }
 
 /* Returns whether the bytes were zeros already. */
@@ -166,15 +251,17 @@ void batch_repack(struct batch *batch, const struct extent *old)
     batch_clear_gaps(batch);
 }
 
-/* Removes the leaves that lie in the ranges. The caller's batch_lay_out then corrects `leaf_count`. */
+/* Removes each leaf that lies within one range. The caller's batch_lay_out then corrects `leaf_count`. */
 static void drop_leaves(struct batch *batch, const struct range *ranges, size_t count)
 {
     size_t kept = 0;
 
     for (size_t i = 0, next = 0; i < batch->leaf_count; i++) {
-        while (next < count && ranges[next].end <= batch->leaves[i].start)
+        const struct range leaf = batch_leaf_range(batch, &batch->leaves[i]);
+
+        while (next < count && ranges[next].end < leaf.end)
             next++;
-        if (next == count || batch->leaves[i].start < ranges[next].start)
+        if (next == count || leaf.start < ranges[next].start)
             batch->leaves[kept++] = batch->leaves[i];
     }
 }

@@ -34,6 +34,13 @@ static inline void put_bytes(uint8_t **cursor, const void *bytes, size_t count)
     *cursor += count;
 }
 
+static inline void put_u16(uint8_t **cursor, uint16_t value)
+{
+    const uint16_t stored = htole16(value);
+
+    put_bytes(cursor, &stored, sizeof stored);
+}
+
 static inline void put_u32(uint8_t **cursor, uint32_t value)
 {
     const uint32_t stored = htole32(value);
@@ -52,6 +59,12 @@ static inline void take_bytes(const uint8_t **cursor, void *bytes, size_t count)
 {
     memcpy(bytes, *cursor, count);
     *cursor += count;
+}
+
+static inline uint16_t take_u16(const uint8_t **cursor)
+{
+    *cursor += sizeof(uint16_t);
+    return load_u16(*cursor - sizeof(uint16_t));
 }
 
 static inline uint32_t take_u32(const uint8_t **cursor)

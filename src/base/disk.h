@@ -29,7 +29,7 @@ enum extent_kind {
     EXTENT_ZERO,
     EXTENT_HOLE,
     EXTENT_UNREADABLE,
-    EXTENT_UNCHANGED, /* since the previous pass, or the parent image; always whole leaves */
+    EXTENT_UNCHANGED, /* since the previous pass, or the parent image; always whole pages */
     EXTENT_KINDS
 };
 

@@ -7,7 +7,8 @@ bool check_image(struct image_reader *image, struct losses *losses, struct error
     return image_reader_for_each(image, settings, losses != NULL ? losses_add : NULL, losses, error);
 }
 
-bool check_file(struct task *task, const char *path, const struct keys *keys, struct error *error)
+bool check_file(struct task *task, const char *path, const struct keys *keys, enum image_content content,
+                struct error *error)
 {
     CLEANUP(image_reader_closep)
     struct image_reader *image =
@@ -15,5 +16,9 @@ bool check_file(struct task *task, const char *path, const struct keys *keys, st
 
     if (image == NULL)
         return false;
-    return check_image(image, NULL, error);
+    if (content == CONTENT_DATA)
+        return check_image(image, NULL, error);
+    task_stage(task, "checking", input_size(image->input));
+    return image_reader_for_each(
+        image, (struct image_stream_settings){content, .checked_part = {0, UINT64_MAX}}, NULL, NULL, error);
 }

@@ -92,7 +92,7 @@ static bool read_back(struct snapshot *snapshot, struct error *error)
         image_reader_open(source->task, output_unpublished_path(writer->output), settings, error);
 
     snapshot->result.was_read_back = true;
-    if (image == NULL || (has_parent && !image_reader_merge(image, error)))
+    if (image == NULL || (header_is_layered(image->header) && !image_reader_merge(image, error)))
         return false;
     if (source->is_inconsistent || source->settings.is_live || writer->losses->bytes != 0)
         return check_image(image, NULL, error);
@@ -107,7 +107,7 @@ bool snapshot_write(struct snapshot *snapshot, struct error *error)
 
     if (!image_writer_begin(writer, output, snapshot->header, snapshot->settings.image, error))
         return false;
-    if (parent->image != NULL && !parent_start_baseline(parent, error))
+    if (parent->image != NULL && !parent_start_baseline(parent, writer->sink.fingerprint_key, error))
         return false;
     if (!copy_run(&snapshot->copy, &writer->sink, parent->image != NULL ? &parent->baseline : NULL, error))
         return false;

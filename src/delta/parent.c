@@ -1,5 +1,7 @@
 #include "delta/parent.h"
 
+#include "base/container_of.h"
+
 #include <string.h>
 
 bool parent_open(struct parent *parent, struct task *task, const char *path, const struct keys *keys,
@@ -34,9 +36,11 @@ bool parent_link(const struct parent *parent, struct image_header *header, struc
                     "the chain of %s is as long as one can be; make a full image, or flatten it", path);
 
     header->features |= FEATURE_PARENT;
-    header->parent.depth = image->header->parent.depth + 1;
-    memcpy(header->parent.id, image->header->id, IMAGE_ID_BYTES);
-    memcpy(header->parent.digest, decoder_trailer(image->decoder)->digest, DIGEST_BYTES);
+    header->parent.depth = (uint32_t)image->chain->image_count;
+    header->parent.identity = identity_of(image->header, decoder_trailer(image->decoder)->digest);
+    if (image->chain->fingerprint_key != NULL)
+        header->fingerprint_key = *image->chain->fingerprint_key;
+
     snprintf(header->parent.name, sizeof header->parent.name, "%s", slash != NULL ? slash + 1 : path);
     return true;
 }
@@ -44,14 +48,26 @@ bool parent_link(const struct parent *parent, struct image_header *header, struc
 bool parent_has_other_keys(const struct parent *parent)
 {
     const struct image_reader *image = parent->image;
-    const uint64_t keys_fingerprint = image->header->keys_fingerprint;
+    const uint64_t recipients_sum = image->header->recipients_sum;
 
-    return input_is_encrypted(image->input) && keys_fingerprint != 0 &&
-           keys_fingerprint != keys_fingerprint_of(image->settings.input.keys);
+    return input_is_encrypted(image->input) && recipients_sum != 0 &&
+           recipients_sum != keys_sum_recipients(image->settings.input.keys);
 }
 
-bool parent_start_baseline(struct parent *parent, struct error *error)
+static bool find_fingerprints(struct leaf_iterator *leaves, uint32_t thread, struct leaf *old, size_t count,
+                              struct error *error)
 {
+    return parent_pages_fingerprint(container_of(leaves, struct parent, baseline.leaves)->pages, thread, old,
+                                    count, error);
+}
+
+bool parent_start_baseline(struct parent *parent, const struct fingerprint_key *key, struct error *error)
+{
+    parent->pages = parent_pages_new(parent->image, key, error);
+    if (parent->pages == NULL)
+        return false;
+    parent->baseline.leaves.find_fingerprints = find_fingerprints;
+
     struct stream *tables = image_reader_stream(parent->image, TABLES_ONLY, error);
 
     if (tables == NULL)
@@ -62,6 +78,7 @@ bool parent_start_baseline(struct parent *parent, struct error *error)
 void parent_close(struct parent *parent)
 {
     baseline_close(&parent->baseline);
+    parent_pages_free(parent->pages);
     image_reader_close(parent->image);
     *parent = (struct parent){0};
 }

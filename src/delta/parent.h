@@ -1,13 +1,15 @@
-/* The image on which an incremental is made. Only its tables are read. */
+/* The image on which an incremental is made. Its tables are read, and its data only as parent_pages.h says.
+ */
 #pragma once
 
 #include "delta/baseline.h"
-#include "stream/image_reader.h"
+#include "delta/parent_pages.h"
 
 /* Starts zeroed. */
 struct parent {
     struct image_reader *image; /* with its chain; NULL unless it is open */
     struct baseline baseline;
+    struct parent_pages *pages;
 };
 
 /* `path` and `keys` must outlive the parent. */
@@ -21,6 +23,8 @@ bool parent_link(const struct parent *parent, struct image_header *header, struc
 /* Whether the child would be encrypted to other recipients than the parent is. */
 bool parent_has_other_keys(const struct parent *parent);
 
-bool parent_start_baseline(struct parent *parent, struct error *error) MUST_CHECK;
+/* `key` is the child's, and must outlive the baseline. */
+bool parent_start_baseline(struct parent *parent, const struct fingerprint_key *key,
+                           struct error *error) MUST_CHECK;
 
 void parent_close(struct parent *parent);

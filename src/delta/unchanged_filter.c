@@ -4,13 +4,21 @@
 
 /* What one thread has found in its batch. */
 struct findings {
-    size_t count;
+    size_t unchanged_count;
     struct range unchanged[BATCH_EXTENTS_MAX / 2];
+
+    /* The batch's leaves that remain, and the baseline's fingerprints for each of them. */
+    size_t changed_count;
+    size_t changed[BATCH_LEAVES_MAX];
+    struct leaf old[BATCH_LEAVES_MAX];
+
     struct extent scratch[BATCH_EXTENTS_MAX];
 };
 
 struct unchanged_filter {
     struct leaf_iterator *baseline;
+    struct fingerprinter *fingerprinter; /* NULL if only whole leaves are dropped */
+    bool has_fingerprints;               /* the batches arrive with them */
     bool has_begun;
     uint32_t pass;              /* of the stream's first batch */
     struct leaf_digest known;   /* the baseline's latest leaf */
@@ -19,58 +27,147 @@ struct unchanged_filter {
 
 /* A leaf with unreadable blocks is always passed on, so that the loss is reported. The disk's last leaf may
  * be short, and then does not match a longer one. */
-static bool are_alike(const struct leaf_digest *leaf, const struct leaf_digest *known, bool holes_equal_zeros)
+static bool are_alike(const struct leaf_digest *leaf, const struct leaf_digest *known,
+                      const struct leaf_iterator *baseline)
 {
-    return memcmp(leaf->digest, known->digest, DIGEST_BYTES) == 0 && !leaf_has_unreadable(leaf) &&
+    const size_t digest_bytes = baseline->is_abridged ? ABRIDGED_DIGEST_BYTES : DIGEST_BYTES;
+
+    return memcmp(leaf->digest, known->digest, digest_bytes) == 0 && !leaf_has_unreadable(leaf) &&
            !leaf_has_unreadable(known) &&
-           (holes_equal_zeros || memcmp(leaf->holes, known->holes, sizeof leaf->holes) == 0) &&
+           (baseline->holes_equal_zeros || memcmp(leaf->holes, known->holes, sizeof leaf->holes) == 0) &&
            (leaf->range.end % LEAF_BYTES == 0 || known->range.end <= leaf->range.end);
 }
 
 /* Follows the baseline to the leaf's end even after a difference. The baseline may be the target itself, and
- * no place on it may be written before it has been read. */
+ * no place on it may be written before it has been read. `old` gets the fingerprints that a patch may rely
+ * on. */
 static bool compare_with_baseline(struct unchanged_filter *filter, const struct leaf_digest *leaf,
-                                  bool *is_unchanged, struct error *error)
+                                  bool *is_unchanged, struct leaf *old, struct error *error)
 {
+    struct leaf_iterator *baseline = filter->baseline;
     struct leaf_digest *known = &filter->known;
 
     *is_unchanged = true;
+    *old = (struct leaf){.start = leaf->range.start};
+    if (baseline->skip != NULL)
+        baseline->skip(baseline, leaf->range.start);
     for (uint64_t at = leaf->range.start; at < leaf->range.end; at = known->range.end) {
         while (known->range.end <= at) {
-            if (!filter->baseline->next(filter->baseline, known, error))
+            if (!baseline->next(baseline, known, error))
                 return false;
         }
-        if (known->range.start > at || !are_alike(leaf, known, filter->baseline->holes_equal_zeros))
+        if (known->range.start > at || !are_alike(leaf, known, baseline))
             *is_unchanged = false;
+        if (known->range.start == old->start && !leaf_has_unreadable(known) && !leaf_has_unreadable(leaf))
+            memcpy(old->fingerprints, known->fingerprints, sizeof old->fingerprints);
     }
     return true;
 }
 
-static bool find_unchanged(void *context, uint32_t thread, struct batch *batch, struct error *error)
+/* False if the batch has no space for another unchanged extent. */
+static bool add_unchanged(struct findings *found, const struct batch *batch, struct range range)
+{
+    if (found->unchanged_count > 0 && found->unchanged[found->unchanged_count - 1].end == range.start)
+        found->unchanged[found->unchanged_count - 1].end = range.end;
+    else if (batch->extent_count + 2 * (found->unchanged_count + 1) <= BATCH_EXTENTS_MAX)
+        found->unchanged[found->unchanged_count++] = range;
+    else
+        return false;
+    return true;
+}
+
+static bool find_unchanged_leaves(void *context, uint32_t thread, struct batch *batch, struct error *error)
 {
     struct unchanged_filter *filter = context;
     struct findings *found = &filter->findings[thread];
     struct leaf_walk walk = {.batch = batch};
     struct leaf_digest leaf;
 
-    found->count = 0;
+    found->unchanged_count = 0;
+    found->changed_count = 0;
     if (!filter->has_begun)
         filter->pass = batch->pass;
     filter->has_begun = true;
     if (batch->pass != filter->pass)
         return true;
-    while (leaf_walk_next(&walk, &leaf)) {
-        bool is_unchanged = false;
 
-        if (!compare_with_baseline(filter, &leaf, &is_unchanged, error))
+    for (size_t index = 0; leaf_walk_next(&walk, &leaf); index = walk.leaf) {
+        const bool has_data = walk.leaf > index;
+        bool is_unchanged = false;
+        struct leaf old;
+
+        if (!compare_with_baseline(filter, &leaf, &is_unchanged, &old, error))
             return false;
-        if (!is_unchanged)
-            continue;
-        if (found->count > 0 && found->unchanged[found->count - 1].end == leaf.range.start)
-            found->unchanged[found->count - 1].end = leaf.range.end;
-        else if (batch->extent_count + 2 * (found->count + 1) <= BATCH_EXTENTS_MAX)
-            found->unchanged[found->count++] = leaf.range;
+        if (is_unchanged)
+            is_unchanged = add_unchanged(found, batch, leaf.range);
+        if (!is_unchanged && has_data) {
+            found->changed[found->changed_count] = index;
+            found->old[found->changed_count++] = old;
+        }
     }
+    return true;
+}
+
+static bool is_same_page(uint64_t fingerprint, uint64_t old, bool is_abridged)
+{
+    const uint64_t known_bits =
+        is_abridged ? (UINT64_C(1) << 8 * ABRIDGED_FINGERPRINT_BYTES) - 1 : UINT64_MAX;
+
+    return old > FINGERPRINT_UNKNOWN && (fingerprint & known_bits) == old;
+}
+
+/* A block that is larger than a page is dropped whole or not at all. */
+static void find_unchanged_pages(struct findings *found, const struct batch *batch, const struct leaf *leaf,
+                                 const struct leaf *old, bool is_abridged)
+{
+    const struct range range = batch_leaf_range(batch, leaf);
+    const uint64_t unit = max_u64(PAGE_BYTES, batch->payload.block_size);
+    uint64_t same_starts[LEAF_PAGES];
+    size_t same_count = 0;
+
+    for (uint64_t at = 0; at < LEAF_BYTES; at += unit) {
+        bool is_same = true;
+
+        for (size_t page = at / PAGE_BYTES; page < (at + unit) / PAGE_BYTES; page++)
+            is_same &= is_same_page(leaf->fingerprints[page], old->fingerprints[page], is_abridged);
+        if (is_same)
+            same_starts[same_count++] = range.start + at;
+    }
+
+    /* The digest says that the leaf has changed, as when the disk has shrunk, so it must not become an
+     * unchanged leaf. */
+    if (same_count * unit == range.end - range.start)
+        return;
+    for (size_t i = 0; i < same_count; i++)
+        add_unchanged(found, batch, (struct range){same_starts[i], same_starts[i] + unit});
+}
+
+static int compare_starts(const void *left, const void *right)
+{
+    const struct range *a = left;
+    const struct range *b = right;
+
+    return (a->start > b->start) - (a->start < b->start);
+}
+
+static bool patch_changed_leaves(struct unchanged_filter *filter, uint32_t thread, struct batch *batch,
+                                 struct error *error)
+{
+    struct leaf_iterator *baseline = filter->baseline;
+    struct findings *found = &filter->findings[thread];
+
+    if (baseline->find_fingerprints != NULL &&
+        !baseline->find_fingerprints(baseline, thread, found->old, found->changed_count, error))
+        return false;
+    for (size_t i = 0; i < found->changed_count; i++) {
+        const size_t index = found->changed[i];
+
+        if (!filter->has_fingerprints &&
+            !fingerprint_leaf(filter->fingerprinter, thread, batch, index, error))
+            return false;
+        find_unchanged_pages(found, batch, &batch->leaves[index], &found->old[i], baseline->is_abridged);
+    }
+    qsort(found->unchanged, found->unchanged_count, sizeof *found->unchanged, compare_starts);
     return true;
 }
 
@@ -79,23 +176,38 @@ static bool drop_unchanged(void *context, uint32_t thread, struct batch *batch, 
     struct unchanged_filter *filter = context;
     struct findings *found = &filter->findings[thread];
 
-    (void)error;
-    if (found->count > 0)
-        batch_replace(batch, found->unchanged, found->count, EXTENT_UNCHANGED, found->scratch);
+    if (filter->fingerprinter != NULL && !patch_changed_leaves(filter, thread, batch, error))
+        return false;
+    if (found->unchanged_count > 0)
+        batch_replace(batch, found->unchanged, found->unchanged_count, EXTENT_UNCHANGED, found->scratch);
     return true;
 }
 
-/* Only the comparing has to be in order. Moving the data, which takes longer, runs on all threads at once. */
-bool filter_drop_unchanged(struct stream *stream, struct leaf_iterator *baseline, struct error *error)
+static void free_filter(void *context)
 {
-    struct unchanged_filter *filter =
-        allocate(1, sizeof *filter + stream->task->threads * sizeof(struct findings), error);
+    struct unchanged_filter *filter = context;
+
+    fingerprinter_free(filter->fingerprinter);
+    free(filter);
+}
+
+/* Only the comparing of leaves has to be in order. The rest, which takes longer, runs on all threads at once.
+ */
+bool filter_drop_unchanged(struct stream *stream, struct leaf_iterator *baseline,
+                           const struct fingerprint_key *key, struct error *error)
+{
+    const uint32_t threads = stream->task->threads;
+    struct unchanged_filter *filter = allocate(1, sizeof *filter + threads * sizeof(struct findings), error);
 
     if (filter == NULL)
         return false;
     filter->baseline = baseline;
-    stream_add_filter(stream, (struct filter){.step = {find_unchanged, filter, .in_order = true}});
-    stream_add_filter(stream,
-                      (struct filter){.step = {.work = drop_unchanged, .context = filter}, .free = free});
-    return true;
+    filter->has_fingerprints = stream->has_fingerprints;
+    stream_add_filter(stream, (struct filter){.step = {find_unchanged_leaves, filter, .in_order = true}});
+    stream_add_filter(stream, (struct filter){{.work = drop_unchanged, .context = filter}, free_filter});
+    if (key == NULL)
+        return true;
+    stream->has_fingerprints = true;
+    filter->fingerprinter = fingerprinter_new(key, threads, error);
+    return filter->fingerprinter != NULL;
 }

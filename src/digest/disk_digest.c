@@ -4,22 +4,26 @@
 #include "base/container_of.h"
 #include "base/scratch.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 enum {
-    BUFFERED_LEAVES = 256,
+    BUFFERED_LEAVES = 32,
     LEAVES_A_TICK = 4096
 };
 
-/* Reads the file of one layer. */
+/* Reads the file of one layer, which is an array of ascending entries. */
 struct cursor {
     int fd;
-    off_t position;
-    size_t taken;
-    size_t count;
-    struct leaf_digest leaves[BUFFERED_LEAVES];
+    size_t entry_bytes;
+    uint64_t entry_count;
+    uint64_t next_entry; /* the first that has not been buffered */
+    size_t taken_bytes;
+    size_t buffered_bytes;
+    uint8_t buffer[BUFFERED_LEAVES * sizeof(struct leaf_digest)];
+    struct leaf_digest current;
 };
 
 /* Gives each leaf from the newest layer that has it. `leaves` comes first, so that free() can take it. */
@@ -30,9 +34,9 @@ struct merged_leaves {
     struct cursor cursors[]; /* newest first */
 };
 
-void disk_digest_begin(struct disk_digest *disk, uint64_t size_bytes, bool layered)
+void disk_digest_begin(struct disk_digest *disk, uint64_t size_bytes, enum leaf_memory memory)
 {
-    disk->layered = layered;
+    disk->memory = memory;
     digest_disk_begin(&disk->hasher, size_bytes);
 }
 
@@ -52,11 +56,20 @@ static bool scratch_failed(struct error *error)
                 scratch_directory());
 }
 
-static bool keep(FILE **layer, const struct leaf_digest *leaf, struct error *error)
+/* An entry is the start of a struct leaf_digest. */
+static size_t entry_bytes_of(const struct disk_digest *disk)
 {
-    if (*layer == NULL)
-        *layer = scratch_open();
-    if (*layer == NULL || fwrite(leaf, sizeof *leaf, 1, *layer) != 1)
+    return disk->memory == KEEP_FINGERPRINTS ? sizeof(struct leaf_digest)
+                                             : offsetof(struct leaf_digest, fingerprints);
+}
+
+static bool keep(struct disk_digest *disk, size_t layer, const struct leaf_digest *leaf, struct error *error)
+{
+    FILE **file = &disk->layers[layer];
+
+    if (*file == NULL)
+        *file = scratch_open();
+    if (*file == NULL || fwrite(leaf, entry_bytes_of(disk), 1, *file) != 1)
         return scratch_failed(error);
     return true;
 }
@@ -66,10 +79,15 @@ bool disk_digest_add(struct disk_digest *disk, const struct batch *batch, struct
     struct leaf_walk walk = {.batch = batch};
     struct leaf_digest leaf;
 
-    if (!disk->layered)
+    if (disk->memory == KEEP_NOTHING) {
         digest_disk_add(&disk->hasher, batch);
-    while (disk->layered && leaf_walk_next(&walk, &leaf)) {
-        if (!keep(&disk->layers[1 + batch->pass], &leaf, error))
+        return true;
+    }
+    if (batch->range.start == 0)
+        disk->sweep_count++;
+    assert(disk->sweep_count > 0 && disk->sweep_count < DIGEST_LAYERS);
+    while (leaf_walk_next(&walk, &leaf)) {
+        if (!keep(disk, disk->sweep_count, &leaf, error))
             return false;
     }
     return true;
@@ -77,32 +95,71 @@ bool disk_digest_add(struct disk_digest *disk, const struct batch *batch, struct
 
 bool disk_digest_add_base(struct disk_digest *disk, const struct leaf_digest *leaf, struct error *error)
 {
-    return keep(&disk->layers[0], leaf, error);
+    return keep(disk, 0, leaf, error);
+}
+
+static bool read_at(const struct cursor *cursor, uint64_t entry, void *into, size_t bytes,
+                    struct error *error)
+{
+    ssize_t got = 0;
+
+    do
+        got = pread(cursor->fd, into, bytes, (off_t)(entry * cursor->entry_bytes));
+    while (got < 0 && errno == EINTR);
+    if (got != (ssize_t)bytes)
+        return scratch_failed(error);
+    return true;
+}
+
+/* Skips nearly all entries that end at or before an offset, so that a pass over few changes reads few
+ * entries. Each entry covers a leaf or more, which bounds the search. Where the disk is full of data, that
+ * bound is the answer. */
+static bool search(struct cursor *cursor, uint64_t offset, struct error *error)
+{
+    const uint64_t leaves_ahead = (offset - cursor->current.range.end) / LEAF_BYTES;
+    uint64_t high = min_u64(cursor->next_entry + leaves_ahead, cursor->entry_count);
+
+    for (uint64_t probe = high - 1; high - cursor->next_entry >= BUFFERED_LEAVES;
+         probe = cursor->next_entry + (high - cursor->next_entry) / 2) {
+        struct range range;
+
+        if (!read_at(cursor, probe, &range, sizeof range, error))
+            return false;
+        if (range.end <= offset)
+            cursor->next_entry = probe + 1;
+        else
+            high = probe;
+    }
+    return true;
+}
+
+static bool refill(struct cursor *cursor, uint64_t offset, struct error *error)
+{
+    if (!search(cursor, offset, error))
+        return false;
+
+    const uint64_t first = cursor->next_entry;
+
+    cursor->next_entry = min_u64(first + BUFFERED_LEAVES, cursor->entry_count);
+    cursor->taken_bytes = 0;
+    cursor->buffered_bytes = (cursor->next_entry - first) * cursor->entry_bytes;
+    return read_at(cursor, first, cursor->buffer, cursor->buffered_bytes, error);
 }
 
 /* The layer's first leaf that ends past an offset, or NULL after an error. */
 static const struct leaf_digest *reach(struct cursor *cursor, uint64_t offset, struct error *error)
 {
-    for (;; cursor->taken++) {
-        if (cursor->taken == cursor->count) {
-            ssize_t got = 0;
-
-            do
-                got = pread(cursor->fd, cursor->leaves, sizeof cursor->leaves, cursor->position);
-            while (got < 0 && errno == EINTR);
-            if (got < 0 || (got > 0 && (size_t)got < sizeof(struct leaf_digest))) {
-                scratch_failed(error);
-                return NULL;
-            }
-            if (got == 0)
-                cursor->leaves[0] = NO_LEAF;
-            cursor->taken = 0;
-            cursor->count = max_u64((size_t)got / sizeof(struct leaf_digest), 1);
-            cursor->position += (off_t)(cursor->count * sizeof(struct leaf_digest));
+    while (cursor->current.range.end <= offset) {
+        if (cursor->taken_bytes == cursor->buffered_bytes && !refill(cursor, offset, error))
+            return NULL;
+        if (cursor->buffered_bytes == 0) {
+            cursor->current = NO_LEAF;
+        } else {
+            memcpy(&cursor->current, cursor->buffer + cursor->taken_bytes, cursor->entry_bytes);
+            cursor->taken_bytes += cursor->entry_bytes;
         }
-        if (cursor->leaves[cursor->taken].range.end > offset)
-            return &cursor->leaves[cursor->taken];
     }
+    return &cursor->current;
 }
 
 static bool merged_next(struct leaf_iterator *leaves, struct leaf_digest *leaf, struct error *error)
@@ -127,24 +184,40 @@ static bool merged_next(struct leaf_iterator *leaves, struct leaf_digest *leaf, 
     return true;
 }
 
+static void merged_skip(struct leaf_iterator *leaves, uint64_t offset)
+{
+    struct merged_leaves *merged = container_of(leaves, struct merged_leaves, leaves);
+
+    merged->position = max_u64(merged->position, offset);
+}
+
 struct leaf_iterator *disk_digest_leaves(struct disk_digest *disk, struct error *error)
 {
-    struct merged_leaves *merged = allocate(1, sizeof *merged + DIGEST_LAYERS * sizeof(struct cursor), error);
+    const size_t layer_count = 1 + disk->sweep_count;
+    CLEANUP(freep)
+    struct merged_leaves *merged = allocate(1, sizeof *merged + layer_count * sizeof(struct cursor), error);
 
     if (merged == NULL)
         return NULL;
-    merged->leaves.next = merged_next;
-    for (size_t i = DIGEST_LAYERS; i-- > 0;) {
-        if (disk->layers[i] == NULL)
+    merged->leaves = (struct leaf_iterator){.next = merged_next, .skip = merged_skip};
+    for (size_t i = layer_count; i-- > 0;) {
+        FILE *file = disk->layers[i];
+
+        if (file == NULL)
             continue;
-        if (fflush(disk->layers[i]) != 0) {
+
+        const off_t bytes = fflush(file) == 0 ? ftello(file) : -1;
+        struct cursor *cursor = &merged->cursors[merged->count++];
+
+        if (bytes < 0) {
             scratch_failed(error);
-            free(merged);
             return NULL;
         }
-        merged->cursors[merged->count++].fd = fileno(disk->layers[i]);
+        cursor->fd = fileno(file);
+        cursor->entry_bytes = entry_bytes_of(disk);
+        cursor->entry_count = (uint64_t)bytes / cursor->entry_bytes;
     }
-    return &merged->leaves;
+    return &TAKE(merged)->leaves;
 }
 
 static bool digest_layers(struct disk_digest *disk, struct task *task, struct error *error)
@@ -167,7 +240,7 @@ static bool digest_layers(struct disk_digest *disk, struct task *task, struct er
 bool disk_digest_end(struct disk_digest *disk, struct task *task, uint8_t digest[DIGEST_BYTES],
                      struct error *error)
 {
-    if (disk->layered && !digest_layers(disk, task, error))
+    if (disk->memory != KEEP_NOTHING && !digest_layers(disk, task, error))
         return false;
     return hasher_end(&disk->hasher, digest, error);
 }

@@ -9,20 +9,28 @@
 #include "image/format.h"
 
 enum {
-    DIGEST_LAYERS = 1 + PASSES_MAX
+    DIGEST_LAYERS = 1 + 2 * PASSES_MAX /* a base, and each pass with what a target read back after it */
+};
+
+/* What is kept of each leaf. */
+enum leaf_memory {
+    KEEP_NOTHING, /* for a disk that comes whole, in one pass */
+    KEEP_DIGESTS,
+    KEEP_FINGERPRINTS, /* and digests, so that the layers can be the baseline for pages too */
 };
 
 /* Starts zeroed. */
 struct disk_digest {
-    bool layered;
+    enum leaf_memory memory;
     struct hasher hasher;
-    FILE *layers[DIGEST_LAYERS]; /* the base, and then each pass */
+    FILE *layers[DIGEST_LAYERS]; /* the base, and then each sweep over the disk */
+    size_t sweep_count;
 };
 
-void disk_digest_begin(struct disk_digest *disk, uint64_t size_bytes, bool layered);
+void disk_digest_begin(struct disk_digest *disk, uint64_t size_bytes, enum leaf_memory memory);
 void disk_digest_close(struct disk_digest *disk);
 
-/* Batches come in order, pass after pass. */
+/* Batches come in order. One that starts at offset 0 begins a new layer. */
 bool disk_digest_add(struct disk_digest *disk, const struct batch *batch, struct error *error) MUST_CHECK;
 
 /* Adds a leaf of what the first pass is laid over. They come in order, on any one thread. */

@@ -23,8 +23,12 @@ static void describe_leaf(struct leaf_walk *walk, struct leaf_digest *leaf)
         for (uint64_t at = max_u64(extent->start, start); mask != NULL && at < end; at += SECTOR_BYTES)
             mask[(at - start) / SECTOR_BYTES / 64] |= UINT64_C(1) << (at - start) / SECTOR_BYTES % 64;
     }
-    if (walk->leaf < batch->leaf_count && batch->leaves[walk->leaf].start == start)
-        memcpy(leaf->digest, batch->leaves[walk->leaf++].digest, DIGEST_BYTES);
+    if (walk->leaf < batch->leaf_count && batch->leaves[walk->leaf].start == start) {
+        const struct leaf *listed = &batch->leaves[walk->leaf++];
+
+        memcpy(leaf->digest, listed->digest, DIGEST_BYTES);
+        memcpy(leaf->fingerprints, listed->fingerprints, sizeof leaf->fingerprints);
+    }
 }
 
 bool leaf_walk_next(struct leaf_walk *walk, struct leaf_digest *leaf)
@@ -38,7 +42,7 @@ bool leaf_walk_next(struct leaf_walk *walk, struct leaf_digest *leaf)
             extent->end == batch->range.end ? extent->end : align_down(extent->end, LEAF_BYTES);
 
         if (extent->kind == EXTENT_UNCHANGED)
-            walk->position = extent->end;
+            walk->position = max_u64(walk->position, whole_end);
         if (extent->end <= walk->position)
             continue;
 

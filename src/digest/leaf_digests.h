@@ -1,10 +1,12 @@
-/* What a disk holds, without its data: enough to tell whether a leaf has changed. */
+/* What a disk holds, without its data: enough to tell whether a leaf has changed, and in which pages. */
 #pragma once
 
 #include "base/batch.h"
 
 enum {
-    LEAF_SECTOR_WORDS = LEAF_BYTES / SECTOR_BYTES / 64
+    LEAF_SECTOR_WORDS = LEAF_BYTES / SECTOR_BYTES / 64,
+    ABRIDGED_DIGEST_BYTES = 16,
+    ABRIDGED_FINGERPRINT_BYTES = 6, /* the low ones */
 };
 
 /* Stands for one leaf, or for several that are alike and hold no data. The disk's last leaf may be short. */
@@ -13,6 +15,7 @@ struct leaf_digest {
     uint8_t digest[DIGEST_BYTES];
     uint64_t holes[LEAF_SECTOR_WORDS]; /* a bit for each sector of a leaf */
     uint64_t unreadable[LEAF_SECTOR_WORDS];
+    uint64_t fingerprints[LEAF_PAGES];
 };
 
 #define NO_LEAF ((struct leaf_digest){.range = {UINT64_MAX, UINT64_MAX}})
@@ -20,10 +23,19 @@ struct leaf_digest {
 struct leaf_iterator {
     /* Gives ascending leaves, perhaps with gaps between them, and then NO_LEAF. */
     bool (*next)(struct leaf_iterator *leaves, struct leaf_digest *leaf, struct error *error);
+    /* Allows `next` to leave out the leaves before an offset. May be NULL. */
+    void (*skip)(struct leaf_iterator *leaves, uint64_t offset);
+    /* Works out the FINGERPRINT_UNKNOWN fingerprints of ascending leaves that `next` has given. The threads
+     * of a stream may call it at the same time. May be NULL. */
+    bool (*find_fingerprints)(struct leaf_iterator *leaves, uint32_t thread, struct leaf *old, size_t count,
+                              struct error *error);
+
     bool holes_equal_zeros; /* a hole and zeros count as the same, as they do on a target */
+    bool is_abridged;       /* only the first ABRIDGED_ bytes of each digest and each fingerprint are known */
 };
 
-/* Steps through the leaves of a batch, and skips the unchanged ones. Starts zeroed, except for `batch`. */
+/* Steps through the leaves of a batch, and skips those that are all unchanged. Starts zeroed, except for
+ * `batch`. */
 struct leaf_walk {
     const struct batch *batch;
     uint64_t position;

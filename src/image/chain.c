@@ -2,6 +2,7 @@
 
 #include "base/text.h"
 
+#include <assert.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -23,6 +24,9 @@ static struct image_layer *new_layer(struct chain *chain, const struct chain_ima
         layer->pass = pass;
         layer->frame = &chain->frame;
         layer->doubtful = &chain->doubtful;
+        layer->has_fingerprints = header_has(layer->header, FEATURE_FINGERPRINTS) &&
+                                  memcmp(&layer->header->fingerprint_key, chain->fingerprint_key,
+                                         sizeof *chain->fingerprint_key) == 0;
     }
     return layer;
 }
@@ -63,13 +67,17 @@ static void add_totals(struct chain *chain, const struct image_trailer *trailer)
 
 static bool add_layers(struct chain *chain, const struct chain_image *image, struct error *error)
 {
+    const struct image_header *header = decoder_header(image->decoder);
     uint32_t passes = 0;
 
+    if (chain->fingerprint_key == NULL && header_has(header, FEATURE_FINGERPRINTS))
+        chain->fingerprint_key = &header->fingerprint_key;
+    chain->may_have_patches |= header_allows_patches(header);
     if (!count_passes(chain, image, &passes, error))
         return false;
     if (chain->layer_count + passes > CHAIN_LAYERS_MAX)
         return format_damaged(error, input_name(image->input), 0, "its chain has too many passes");
-    if (decoder_header(image->decoder)->parent.depth != 0)
+    if (header->parent.depth != 0)
         input_limit_read_ahead(image->input,
                                READ_AHEAD_BYTES / decoder_header(chain->images[0].decoder)->parent.depth);
     if (decoder_trailer(image->decoder) != NULL)
@@ -119,15 +127,17 @@ static bool find_parent(const struct chain_image *child, char path[PATH_MAX], st
         input_name(child->input), name);
 }
 
+/* In a salvage, the image's digest may be lost with its trailer. */
 static bool is_parent_of(const struct chain_image *image, const struct image_header *child)
 {
     const struct image_header *header = decoder_header(image->decoder);
     const struct image_trailer *trailer = decoder_trailer(image->decoder);
+    const struct image_identity *named = &child->parent.identity;
+    const struct image_identity found =
+        identity_of(header, trailer != NULL ? trailer->digest : named->digest);
 
-    return memcmp(header->id, child->parent.id, IMAGE_ID_BYTES) == 0 &&
-           header->parent.depth + 1 == child->parent.depth &&
-           (trailer == NULL || memcmp(trailer->digest, child->parent.digest, DIGEST_BYTES) == 0) &&
-           can_share_leaves(&header->disk, &child->disk);
+    return identity_is_named(&found, named) && can_share_leaves(&header->disk, &child->disk) &&
+           (child->version >= FORMAT_PAGES || header->parent.depth + 1 == child->parent.depth);
 }
 
 static bool add_parent(struct chain *chain, struct task *task, const struct keys *keys, const char *given,
@@ -157,7 +167,7 @@ static bool add_parent(struct chain *chain, struct task *task, const struct keys
         return fail(error, NSCLONE_DAMAGED,
                     "%s is not the parent of %s, which was made from another image named %s, with the id %s",
                     image->path, input_name(child->input), child_header->parent.name,
-                    text_hex(child_header->parent.id, IMAGE_ID_BYTES).s);
+                    text_hex(child_header->parent.identity.id, IMAGE_ID_BYTES).s);
     return add_layers(chain, image, error);
 }
 
@@ -176,7 +186,11 @@ struct chain *chain_open(struct task *task, const struct keys *keys, struct inpu
     snprintf(chain->images[0].path, PATH_MAX, "%s", input_path(input));
     if (!add_layers(chain, chain->images, error))
         return NULL;
-    while (chain->image_count < count) {
+    while (header_has(decoder_header(chain->images[chain->image_count - 1].decoder), FEATURE_PARENT)) {
+        if (chain->image_count == count) {
+            format_damaged(error, input_name(input), 0, "it has more ancestors than it was written with");
+            return NULL;
+        }
         if (!add_parent(chain, task, keys, chain->image_count == 1 ? parent : NULL, error))
             return NULL;
     }
@@ -199,29 +213,56 @@ void chain_close(struct chain *chain)
     free(chain);
 }
 
-struct image_layer *chain_resolve(struct chain *chain, uint64_t offset, bool sequential, uint64_t *end,
+/* Where an extent stops leaving whole units unchanged, seen from the unit that begins at `start`. */
+static uint64_t unchanged_end(const struct image_layer *layer, uint64_t start, uint64_t unit_bytes)
+{
+    const struct extent *extent = layer_extent_at(layer, start);
+
+    if (extent->kind != EXTENT_UNCHANGED)
+        return start;
+    return extent->end == layer->header->disk.size_bytes ? extent->end : align_down(extent->end, unit_bytes);
+}
+
+struct image_layer *chain_resolve(struct chain *chain, uint64_t start, uint64_t unit_bytes, uint64_t *end,
                                   struct error *error)
 {
     const struct image_layer *above = chain->layers[0];
 
+    assert(start % unit_bytes == 0);
     *end = above->header->disk.size_bytes;
     for (size_t i = 0; i < chain->layer_count; above = chain->layers[i++]) {
         struct image_layer *layer = chain->layers[i];
 
         if (layer->header->disk.size_bytes < *end)
             break;
-        if (!layer_reach(layer, offset, sequential, error))
+        if (!layer_reach(layer, align_down(start, LEAF_BYTES), error))
             return NULL;
 
-        const struct extent *extent = layer_extent_at(layer, offset);
+        const uint64_t unchanged = unchanged_end(layer, start, unit_bytes);
 
-        *end = min_u64(*end, extent->kind == EXTENT_UNCHANGED ? extent->end : layer->table.range.end);
-        if (extent->kind != EXTENT_UNCHANGED)
+        *end = min_u64(*end, unchanged > start ? unchanged : layer->table.range.end);
+        if (unchanged == start)
             return layer;
     }
     format_damaged(error, input_name(above->input), above->table.image_position,
                    "it leaves unchanged what its parent lacks");
     return NULL;
+}
+
+bool chain_extent_at(struct chain *chain, uint64_t offset, struct extent *extent, struct error *error)
+{
+    const uint64_t leaf = align_down(offset, LEAF_BYTES);
+    uint64_t end = 0;
+    const struct image_layer *layer = chain_resolve(chain, leaf, LEAF_BYTES, &end, error);
+
+    if (layer == NULL)
+        return false;
+    *extent = *layer_extent_at(layer, offset);
+    extent->start = offset;
+    extent->end = min_u64(extent->end, end);
+    if (extent->kind == EXTENT_UNCHANGED)
+        *extent = (struct extent){offset, min_u64(extent->end, leaf + LEAF_BYTES), EXTENT_DATA, 0};
+    return true;
 }
 
 bool chain_includes(const struct chain *chain, const struct stat *file)

@@ -17,6 +17,8 @@ struct chain {
     struct image_layer *layers[CHAIN_LAYERS_MAX]; /* newest first */
     size_t layer_count;
     struct image_trailer totals; /* only `bytes` and `data_extents`: sums, so at least the disk's own */
+    const struct fingerprint_key *fingerprint_key; /* of the newest image that has fingerprints, or NULL */
+    bool may_have_patches;
     struct frame frame;
     struct extent_list doubtful; /* in a salvage: the ranges that may be out of date */
 };
@@ -27,10 +29,15 @@ struct chain *chain_open(struct task *task, const struct keys *keys, struct inpu
                          struct decoder *decoder, const char *parent, struct error *error) MUST_CHECK;
 void chain_close(struct chain *chain);
 
-/* Finds the newest layer in which an offset is not unchanged. The answer holds up to *end, where a newer
- * layer takes over or the layer's record ends. `sequential` is as for layer_reach. */
-struct image_layer *chain_resolve(struct chain *chain, uint64_t offset, bool sequential, uint64_t *end,
+/* Finds the newest layer that does not leave a whole unit unchanged. The unit is a leaf or a page, and begins
+ * at `start`. The answer holds up to *end, where a newer layer takes over or the layer's record ends. The
+ * layer's current record is then the one with the unit. */
+struct image_layer *chain_resolve(struct chain *chain, uint64_t start, uint64_t unit_bytes, uint64_t *end,
                                   struct error *error) MUST_CHECK;
+
+/* An extent of the merged disk that starts at `offset`. The next one may be of the same kind. */
+bool chain_extent_at(struct chain *chain, uint64_t offset, struct extent *extent,
+                     struct error *error) MUST_CHECK;
 
 /* Whether this file is one of the chain's images. */
 bool chain_includes(const struct chain *chain, const struct stat *file);

@@ -69,7 +69,10 @@ bool codec_digest(void *worker, uint32_t thread, struct batch *batch, struct err
     struct lane *lane = lane_of(worker, thread);
 
     for (size_t i = 0; i < batch->leaf_count; i++) {
-        if (!digest_leaf(&lane->hasher, batch, batch->leaves[i].start, batch->leaves[i].digest, error))
+        struct leaf *leaf = &batch->leaves[i];
+
+        memset(leaf->fingerprints, FINGERPRINT_NONE, sizeof leaf->fingerprints);
+        if (!digest_leaf(&lane->hasher, batch, leaf->start, leaf->digest, error))
             return false;
     }
     return true;
@@ -125,6 +128,30 @@ static bool encode_metadata(struct lane *lane, int level, struct batch *batch, s
     return true;
 }
 
+/* Merging expands a frame once for each merged batch that needs some of it. So a frame is kept small, and
+ * within about the range of one such batch. */
+static bool is_near(const struct run *first, const struct run *run)
+{
+    return run->start / BATCH_DATA_BYTES == first->start / BATCH_DATA_BYTES &&
+           run->position + run->length - first->position <= SMALL_FRAME_BYTES;
+}
+
+static void lay_out_frames(struct batch *batch, enum frame_layout layout)
+{
+    const struct run *first = NULL; /* of the current frame */
+
+    if (layout == FRAME_FOR_NEAR_RUNS && batch_bytes_of(batch, EXTENT_UNCHANGED) == 0)
+        layout = FRAME_FOR_ALL_RUNS;
+    batch->frame_count = 0;
+    for (uint32_t i = 0; i < batch->run_count; i++) {
+        if (first != NULL && (layout == FRAME_FOR_ALL_RUNS ||
+                              (layout == FRAME_FOR_NEAR_RUNS && is_near(first, &batch->runs[i]))))
+            continue;
+        first = &batch->runs[i];
+        batch->frames[batch->frame_count++].first_run = i;
+    }
+}
+
 bool codec_compress(void *worker, uint32_t thread, struct batch *batch, struct error *error)
 {
     struct codec *codec = worker;
@@ -137,11 +164,7 @@ bool codec_compress(void *worker, uint32_t thread, struct batch *batch, struct e
     if (lane->compressor == NULL)
         return fail(error, NSCLONE_FAILED, "out of memory");
 
-    /* In a batch with unchanged leaves each run gets its own frame, so that merging a chain expands no frame
-     * twice. */
-    batch->frame_count = settings->packed && batch_bytes_of(batch, EXTENT_UNCHANGED) == 0
-                             ? min_u64(batch->run_count, 1)
-                             : batch->run_count;
+    lay_out_frames(batch, settings->layout);
     batch->metadata_frame_bytes = 0;
     for (size_t i = 0; i < batch->frame_count; i++) {
         const struct run content = record_frame_content(batch, i);
@@ -152,13 +175,13 @@ bool codec_compress(void *worker, uint32_t thread, struct batch *batch, struct e
 
         if (ZSTD_isError(bytes))
             return fail(error, NSCLONE_FAILED, "zstd failed: %s", ZSTD_getErrorName(bytes));
-        batch->frame_bytes[i] = (uint32_t)bytes;
+        batch->frames[i].coded_bytes = (uint32_t)bytes;
         used += bytes;
     }
     if (!encode_metadata(lane, (int)settings->level, batch, error))
         return false;
     batch->coded_crc = crc32c(batch->coded, batch_coded_bytes(batch));
-    return true;
+    return digest_patches(&lane->hasher, batch, batch->patch_digest, error);
 }
 
 /* Returns NULL, or what is wrong with the record. */
@@ -168,11 +191,11 @@ static const char *expand(struct lane *lane, struct batch *batch)
 
     if (crc32c(batch->coded, batch_coded_bytes(batch)) != batch->coded_crc)
         return "a record's data fails its checksum";
-    for (size_t i = 0; i < batch->frame_count; frame += batch->frame_bytes[i++]) {
+    for (size_t i = 0; i < batch->frame_count; frame += batch->frames[i++].coded_bytes) {
         const struct run content = record_frame_content(batch, i);
 
         if (ZSTD_decompressDCtx(lane->expander, batch->payload.data + content.position, content.length, frame,
-                                batch->frame_bytes[i]) != content.length)
+                                batch->frames[i].coded_bytes) != content.length)
             return "a record's data does not decompress";
     }
     if (batch->metadata_frame_bytes > 0 &&
@@ -206,6 +229,21 @@ bool codec_check_leaf(struct codec *codec, uint32_t thread, const struct batch *
     return true;
 }
 
+static bool check_digests(struct codec *codec, uint32_t thread, const struct batch *batch, bool *intact,
+                          struct error *error)
+{
+    uint8_t digest[DIGEST_BYTES];
+
+    if (!digest_patches(&lane_of(codec, thread)->hasher, batch, digest, error))
+        return false;
+    *intact = memcmp(digest, batch->patch_digest, DIGEST_BYTES) == 0;
+    for (size_t i = 0; *intact && i < batch->leaf_count; i++) {
+        if (!batch->leaves[i].is_patched && !codec_check_leaf(codec, thread, batch, i, intact, error))
+            return false;
+    }
+    return true;
+}
+
 bool codec_decode(void *worker, uint32_t thread, struct batch *batch, struct error *error)
 {
     struct codec *codec = worker;
@@ -217,12 +255,10 @@ bool codec_decode(void *worker, uint32_t thread, struct batch *batch, struct err
 
     const char *problem = expand(lane, batch);
 
-    for (size_t i = 0; problem == NULL && i < batch->leaf_count; i++) {
-        if (!codec_check_leaf(codec, thread, batch, i, &intact, error))
-            return false;
-        if (!intact)
-            problem = "a record's data does not match its digests";
-    }
+    if (problem == NULL && !check_digests(codec, thread, batch, &intact, error))
+        return false;
+    if (!intact)
+        problem = "a record's data does not match its digests";
     if (problem != NULL)
         return format_damaged(error, codec->settings.name, batch->image_position, problem);
     return true;

@@ -4,12 +4,22 @@
 
 #include "base/batch.h"
 
+#define SMALL_FRAME_BYTES (256 * KIB) /* of content; the most that near runs share */
+
 struct codec;
+
+/* How a batch's runs are put into frames. */
+enum frame_layout {
+    FRAME_FOR_EACH_RUN, /* as a plain image needs */
+    FRAME_FOR_ALL_RUNS,
+    FRAME_FOR_NEAR_RUNS, /* where the batch leaves something unchanged, and will be merged with other layers
+                          */
+};
 
 struct codec_settings {
     uint32_t threads;
     uint32_t level;
-    bool packed;      /* one frame for each batch, instead of one for each run */
+    enum frame_layout layout;
     const char *name; /* of the image, for errors; it must outlive the codec */
 };
 
@@ -18,11 +28,11 @@ void codec_free(struct codec *codec);
 
 /* The next four are `work` functions of a pipeline whose `worker` is a codec. */
 
-/* Fills in the leaves' digests. */
+/* Fills in the leaves' digests, and clears their fingerprints. */
 bool codec_digest(void *worker, uint32_t thread, struct batch *batch, struct error *error) MUST_CHECK;
 /* Compresses the payload into `coded`. */
 bool codec_compress(void *worker, uint32_t thread, struct batch *batch, struct error *error) MUST_CHECK;
-/* Checks the CRC of `coded`, expands it into the payload, and checks the leaves' digests. */
+/* Checks the CRC of `coded`, expands it into the payload, and checks that against the digests. */
 bool codec_decode(void *worker, uint32_t thread, struct batch *batch, struct error *error) MUST_CHECK;
 /* Drops the metadata, and recomputes the digests from the data alone. */
 bool codec_drop_metadata(void *worker, uint32_t thread, struct batch *batch, struct error *error) MUST_CHECK;

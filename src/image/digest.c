@@ -4,10 +4,6 @@
 
 #include <openssl/evp.h>
 
-enum {
-    LEAF_PAGES = LEAF_BYTES / PAGE_BYTES
-};
-
 /* Naming the algorithm only once saves looking it up for every leaf. */
 void hasher_begin(struct hasher *hasher)
 {
@@ -85,6 +81,25 @@ bool digest_leaf(struct hasher *hasher, const struct batch *batch, uint64_t star
         hasher_add(hasher, pages[i], PAGE_BYTES);
     if (has_metadata)
         visit_metadata(hasher, batch, start);
+    return hasher_end(hasher, digest, error);
+}
+
+bool digest_patches(struct hasher *hasher, const struct batch *batch, uint8_t digest[DIGEST_BYTES],
+                    struct error *error)
+{
+    uint8_t digests[BATCH_LEAVES_MAX][DIGEST_BYTES];
+    size_t count = 0;
+
+    for (const struct leaf *leaf = batch->leaves; leaf < batch->leaves + batch->leaf_count; leaf++) {
+        if (leaf->is_patched && !digest_leaf(hasher, batch, leaf->start, digests[count++], error))
+            return false;
+    }
+    if (count == 0) {
+        memset(digest, 0, DIGEST_BYTES);
+        return true;
+    }
+    hasher_begin(hasher);
+    hasher_add(hasher, digests, count * DIGEST_BYTES);
     return hasher_end(hasher, digest, error);
 }
 

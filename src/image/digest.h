@@ -19,6 +19,11 @@ void hasher_close(struct hasher *hasher);
 bool digest_leaf(struct hasher *hasher, const struct batch *batch, uint64_t start,
                  uint8_t digest[DIGEST_BYTES], struct error *error) MUST_CHECK;
 
+/* The digest of what the batch holds of its patched leaves, or zeros if it has none. Their own digests cannot
+ * check that part without the unchanged pages. */
+bool digest_patches(struct hasher *hasher, const struct batch *batch, uint8_t digest[DIGEST_BYTES],
+                    struct error *error) MUST_CHECK;
+
 /* A disk's digest: begin, add every batch in order, and finish with hasher_end. */
 void digest_disk_begin(struct hasher *hasher, uint64_t size_bytes);
 void digest_disk_add(struct hasher *hasher, const struct batch *batch);

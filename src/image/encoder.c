@@ -20,7 +20,7 @@ struct encoder {
     uint64_t zero_frame_bytes;
     struct frame frame;
     struct index_builder index;
-    struct batch dataless; /* collects consecutive batches without data, so that they share one record */
+    struct batch dataless; /* collects consecutive batches without leaves, so that they share one record */
 };
 
 DEFINE_CLEANUP(encoder_free, struct encoder)
@@ -59,7 +59,7 @@ static bool write_record(struct encoder *encoder, const struct batch *batch, str
 {
     const struct frame_visitor writer = {encoder->output, write_data, write_zeros};
     const uint64_t position = output_position(encoder->output);
-    const size_t table_bytes = record_encode(batch, encoder->frame.content);
+    const size_t table_bytes = record_encode(batch, &encoder->header, encoder->frame.content);
 
     count_zero_frames(encoder, batch);
     if (!frame_write(&encoder->frame, encoder->output, TAG_RECORD, table_bytes, error) ||
@@ -80,11 +80,11 @@ bool encoder_put(struct encoder *encoder, const struct batch *batch, struct erro
 {
     struct batch *dataless = &encoder->dataless;
     const bool joins =
-        batch->run_count == 0 && dataless->extent_count + batch->extent_count <= BATCH_EXTENTS_MAX;
+        batch->leaf_count == 0 && dataless->extent_count + batch->extent_count <= BATCH_EXTENTS_MAX;
 
     if (!joins && !flush_dataless(encoder, error))
         return false;
-    if (batch->run_count > 0)
+    if (batch->leaf_count > 0)
         return write_record(encoder, batch, error);
     if (dataless->extent_count == 0)
         batch_reset(dataless, batch->range.start);
@@ -119,7 +119,7 @@ static bool write_header(struct encoder *encoder, struct image_header *header, s
     if (getrandom(header->id, IMAGE_ID_BYTES, 0) != IMAGE_ID_BYTES)
         return fail(error, NSCLONE_FAILED, "cannot get random bytes: %m");
     clock_gettime(CLOCK_REALTIME, &now);
-    header->version = FORMAT_VERSION;
+
     if (header->created_ns == 0)
         header->created_ns = (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
     memcpy(frame->id, header->id, IMAGE_ID_BYTES);

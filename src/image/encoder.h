@@ -6,7 +6,7 @@
 
 struct encoder;
 
-/* Fills in the header's id, its version and, if that is 0, its time, and writes the header. The output stays
+/* Fills in the header's id and, if that is 0, its time, and writes the header. The output stays
  * the caller's, and must outlive the encoder. */
 struct encoder *encoder_new(struct task *task, struct output *output, struct image_header *header,
                             struct error *error) MUST_CHECK;

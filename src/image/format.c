@@ -48,7 +48,7 @@ size_t header_encode(const struct image_header *header, uint8_t *content)
     const struct disk *disk = &header->disk;
     uint8_t *cursor = content;
 
-    put_u32(&cursor, FORMAT_VERSION);
+    put_u32(&cursor, header->version);
     put_u32(&cursor, (disk->thin ? DISK_THIN : 0U) | (disk->any_block_size ? DISK_ANY_BLOCK_SIZE : 0U) |
                          (disk->metadata_extended ? DISK_METADATA_EXTENDED : 0U));
     put_u64(&cursor, header->features);
@@ -74,18 +74,24 @@ size_t header_encode(const struct image_header *header, uint8_t *content)
     put_text(&cursor, disk->serial, sizeof disk->serial);
     put_text(&cursor, disk->identity, sizeof disk->identity);
     put_text(&cursor, header->source, sizeof header->source);
-    put_bytes(&cursor, header->parent.id, IMAGE_ID_BYTES);
-    put_bytes(&cursor, header->parent.digest, DIGEST_BYTES);
+    put_bytes(&cursor, header->parent.identity.id, IMAGE_ID_BYTES);
+    put_bytes(&cursor, header->parent.identity.digest, DIGEST_BYTES);
     put_u32(&cursor, header->parent.depth);
     put_text(&cursor, header->parent.name, sizeof header->parent.name);
-    if (header->keys_fingerprint != 0)
-        put_u64(&cursor, header->keys_fingerprint);
+    if (header->recipients_sum != 0 || header->version >= FORMAT_PAGES)
+        put_u64(&cursor, header->recipients_sum);
+    if (header->version >= FORMAT_PAGES) {
+        put_u64(&cursor, header->parent.identity.created_ns);
+        put_bytes(&cursor, header->fingerprint_key.bytes, FINGERPRINT_KEY_BYTES);
+    }
     return (size_t)(cursor - content);
 }
 
 bool header_is_supported(const struct image_header *header)
 {
-    return header->version == FORMAT_VERSION && (header->features & ~(uint64_t)FEATURES_KNOWN) == 0;
+    if (header->version == FORMAT_WHOLE_LEAVES)
+        return header->features < 2 * (uint64_t)FEATURE_PARENT;
+    return header->version == FORMAT_PAGES && header->features < 2 * (uint64_t)FEATURE_FINGERPRINTS;
 }
 
 bool header_has(const struct image_header *header, enum feature feature)
@@ -96,6 +102,29 @@ bool header_has(const struct image_header *header, enum feature feature)
 bool header_is_layered(const struct image_header *header)
 {
     return header_has(header, FEATURE_PASSES) || header_has(header, FEATURE_PARENT);
+}
+
+bool header_allows_patches(const struct image_header *header)
+{
+    return header->version >= FORMAT_PAGES && header_is_layered(header);
+}
+
+bool identity_is_named(const struct image_identity *image, const struct image_identity *named)
+{
+    if (memcmp(image->digest, named->digest, DIGEST_BYTES) != 0)
+        return false;
+    if (named->created_ns != 0)
+        return image->created_ns == named->created_ns;
+    return memcmp(image->id, named->id, IMAGE_ID_BYTES) == 0;
+}
+
+struct image_identity identity_of(const struct image_header *header, const uint8_t digest[DIGEST_BYTES])
+{
+    struct image_identity identity = {.created_ns = header->created_ns};
+
+    memcpy(identity.id, header->id, IMAGE_ID_BYTES);
+    memcpy(identity.digest, digest, DIGEST_BYTES);
+    return identity;
 }
 
 static const char *check_header(const struct image_header *header)
@@ -137,7 +166,7 @@ const char *header_decode(const uint8_t *content, size_t bytes, struct image_hea
     header->features = take_u64(&content);
     if (!header_is_supported(header))
         return NULL;
-    if (bytes < HEADER_CONTENT_BYTES)
+    if (bytes < (header->version >= FORMAT_PAGES ? HEADER_2_CONTENT_BYTES : HEADER_CONTENT_BYTES))
         return "the header is too short";
 
     disk->thin = (flags & DISK_THIN) != 0;
@@ -165,12 +194,16 @@ const char *header_decode(const uint8_t *content, size_t bytes, struct image_hea
     take_text(&content, disk->serial, sizeof disk->serial);
     take_text(&content, disk->identity, sizeof disk->identity);
     take_text(&content, header->source, sizeof header->source);
-    take_bytes(&content, header->parent.id, IMAGE_ID_BYTES);
-    take_bytes(&content, header->parent.digest, DIGEST_BYTES);
+    take_bytes(&content, header->parent.identity.id, IMAGE_ID_BYTES);
+    take_bytes(&content, header->parent.identity.digest, DIGEST_BYTES);
     header->parent.depth = take_u32(&content);
     take_text(&content, header->parent.name, sizeof header->parent.name);
-    header->keys_fingerprint =
-        bytes >= HEADER_CONTENT_BYTES + sizeof header->keys_fingerprint ? take_u64(&content) : 0;
+    header->recipients_sum =
+        bytes >= HEADER_CONTENT_BYTES + sizeof header->recipients_sum ? take_u64(&content) : 0;
+    if (header->version >= FORMAT_PAGES) {
+        header->parent.identity.created_ns = take_u64(&content);
+        take_bytes(&content, header->fingerprint_key.bytes, FINGERPRINT_KEY_BYTES);
+    }
     return check_header(header);
 }
 

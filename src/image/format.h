@@ -2,11 +2,12 @@
  * them. A decode function returns NULL, or a text that says what is wrong. */
 #pragma once
 
-#include "base/batch.h"
+#include "image/fingerprint.h"
 #include <nsclone.h>
 
 enum {
-    FORMAT_VERSION = 1,
+    FORMAT_WHOLE_LEAVES = 1, /* the versions */
+    FORMAT_PAGES = 2,
     PASSES_MAX = 64,
     CHAIN_IMAGES_MAX = NSCLONE_CHAIN_MAX,
     CHAIN_LAYERS_MAX = 1024, /* the passes of all images of a chain together */
@@ -17,7 +18,8 @@ enum {
     FRAME_HEAD_BYTES = 40,
     FRAME_OVERHEAD_BYTES = FRAME_HEAD_BYTES + DIGEST_BYTES,
     FRAME_BYTES_MAX = 256 * 1024,
-    HEADER_CONTENT_BYTES = 1156,
+    HEADER_CONTENT_BYTES = 1156, /* at least; in version 2, HEADER_2_CONTENT_BYTES */
+    HEADER_2_CONTENT_BYTES = 1188,
     TRAILER_CONTENT_BYTES = 112,
     TRAILER_FRAME_BYTES = FRAME_OVERHEAD_BYTES + TRAILER_CONTENT_BYTES,
     FRAME_START_BYTES = 12, /* of a frame's head, up to the end of the tag */
@@ -42,13 +44,19 @@ enum feature {
     FEATURE_ZONES = 1 << 2,
     FEATURE_PASSES = 1 << 3,
     FEATURE_PARENT = 1 << 4,
-    FEATURES_KNOWN = 2 * FEATURE_PARENT - 1
+    FEATURE_FINGERPRINTS = 1 << 5, /* since version 2 */
+};
+
+/* What a child knows its parent by. */
+struct image_identity {
+    uint8_t id[IMAGE_ID_BYTES];
+    uint8_t digest[DIGEST_BYTES];
+    uint64_t created_ns; /* 0 where a child of version 1 names its parent */
 };
 
 struct image_parent {
-    uint8_t id[IMAGE_ID_BYTES];
-    uint8_t digest[DIGEST_BYTES];
-    uint32_t depth; /* the number of ancestors of the image that has this parent */
+    struct image_identity identity;
+    uint32_t depth; /* the number of ancestors that the child had when it was written */
     char name[256]; /* without a folder */
 };
 
@@ -62,8 +70,9 @@ struct image_header {
     struct disk disk;
     char source[256]; /* the source's name when the image was made */
     struct image_parent parent;
-    uint64_t keys_fingerprint; /* identifies the recipients (see keys_fingerprint_of); 0 if unknown or not
+    uint64_t recipients_sum; /* identifies the recipients (see keys_sum_recipients); 0 if unknown or not
                                   encrypted */
+    struct fingerprint_key fingerprint_key; /* since version 2 */
 };
 
 struct image_trailer {
@@ -89,6 +98,16 @@ bool header_has(const struct image_header *header, enum feature feature);
 
 /* True for an incremental or live image, whose layers must be merged. */
 bool header_is_layered(const struct image_header *header);
+
+/* Whether an image may have patched leaves, whose digests can be checked only after merging. */
+bool header_allows_patches(const struct image_header *header);
+
+/* A child of version 1 names its parent's file, by its id. A child of version 2 names the disk and its
+ * moment, so the parent may be flattened, or merged with its own ancestors, while the child stays as it is.
+ */
+bool identity_is_named(const struct image_identity *image, const struct image_identity *named);
+
+struct image_identity identity_of(const struct image_header *header, const uint8_t digest[DIGEST_BYTES]);
 
 size_t trailer_encode(const struct image_trailer *trailer, uint8_t *content);
 const char *trailer_decode(const uint8_t *content, size_t bytes, struct image_trailer *trailer);

@@ -51,17 +51,9 @@ static bool covers(const struct image_layer *layer, uint64_t offset)
            layer->table.pass == layer->pass;
 }
 
-static bool seek_table(struct image_layer *layer, uint64_t offset, bool sequential, struct error *error)
+static bool walk_to_table(struct image_layer *layer, uint64_t offset, struct error *error)
 {
     const struct range *range = &layer->table.range;
-    uint64_t position = 0;
-
-    memcpy(layer->frame->id, layer->header->id, IMAGE_ID_BYTES);
-    if (!sequential || range->end == 0 || offset < range->end || offset - range->end > NEAR_BYTES) {
-        if (!index_look_up(layer->frame, layer->input, layer->trailer, layer->pass, offset, &position, error))
-            return false;
-        return read_table(layer, position, error);
-    }
 
     for (uint64_t reached = 0; reached < range->end && range->end <= offset;) {
         reached = range->end;
@@ -69,6 +61,25 @@ static bool seek_table(struct image_layer *layer, uint64_t offset, bool sequenti
             return false;
     }
     return true;
+}
+
+/* A record a little ahead is reached through the records in between, which is faster than through the index.
+ * If one of those is damaged, the index leads past it. */
+static bool seek_table(struct image_layer *layer, uint64_t offset, struct error *error)
+{
+    const uint64_t reached = layer->table.range.end;
+    uint64_t position = 0;
+
+    memcpy(layer->frame->id, layer->header->id, IMAGE_ID_BYTES);
+    if (reached != 0 && reached <= offset && offset - reached <= NEAR_BYTES) {
+        if (walk_to_table(layer, offset, error))
+            return true;
+        if (error->status != NSCLONE_DAMAGED)
+            return false;
+    }
+    if (!index_look_up(layer->frame, layer->input, layer->trailer, layer->pass, offset, &position, error))
+        return false;
+    return read_table(layer, position, error);
 }
 
 /* Reads the next intact table: the one at the end of the current record, or else the first that a search from
@@ -160,14 +171,14 @@ bool layer_count_passes(struct image_layer *layer, uint32_t *passes, bool *has_a
     return true;
 }
 
-bool layer_reach(struct image_layer *layer, uint64_t offset, bool sequential, struct error *error)
+bool layer_reach(struct image_layer *layer, uint64_t offset, struct error *error)
 {
     if (covers(layer, offset))
         return true;
     if (input_is_salvaged(layer->input))
         return salvage_table(layer, offset, error);
 
-    if (seek_table(layer, offset, sequential, error)) {
+    if (seek_table(layer, offset, error)) {
         if (covers(layer, offset))
             return true;
         format_damaged(error, input_name(layer->input), layer->table.image_position,
@@ -177,55 +188,24 @@ bool layer_reach(struct image_layer *layer, uint64_t offset, bool sequential, st
     return false;
 }
 
-bool layer_read_frames(const struct image_layer *layer, uint8_t *coded, struct error *error)
+const struct extent *layer_extent_at(const struct image_layer *layer, uint64_t offset)
 {
-    return record_read_frames_at(layer->input, &layer->table, layer->positions, coded, error);
+    assert(covers(layer, offset));
+    return &layer->table.extents[batch_extent_at(&layer->table, offset)];
 }
 
-/* A binary search for the first of a table's `count` extents, runs or leaves that ends after an offset. */
-static size_t search(const struct batch *table, size_t count,
-                     uint64_t (*end_of)(const struct batch *, size_t), uint64_t offset)
+const struct leaf *layer_leaf_at(const struct image_layer *layer, uint64_t start)
 {
+    const struct leaf *leaves = layer->table.leaves;
     size_t low = 0;
 
-    for (size_t high = count; low < high;) {
+    for (size_t high = layer->table.leaf_count; low < high;) {
         const size_t middle = low + (high - low) / 2;
 
-        if (end_of(table, middle) <= offset)
+        if (leaves[middle].start < start)
             low = middle + 1;
         else
             high = middle;
     }
-    return low;
-}
-
-static uint64_t extent_end(const struct batch *table, size_t index)
-{
-    return table->extents[index].end;
-}
-
-static uint64_t run_end(const struct batch *table, size_t index)
-{
-    return table->runs[index].start + table->runs[index].length;
-}
-
-static uint64_t leaf_end(const struct batch *table, size_t index)
-{
-    return table->leaves[index].start + LEAF_BYTES;
-}
-
-const struct extent *layer_extent_at(const struct image_layer *layer, uint64_t offset)
-{
-    assert(covers(layer, offset));
-    return &layer->table.extents[search(&layer->table, layer->table.extent_count, extent_end, offset)];
-}
-
-size_t layer_run_at(const struct image_layer *layer, uint64_t offset)
-{
-    return search(&layer->table, layer->table.run_count, run_end, offset);
-}
-
-size_t layer_leaf_at(const struct image_layer *layer, uint64_t offset)
-{
-    return search(&layer->table, layer->table.leaf_count, leaf_end, offset);
+    return low < layer->table.leaf_count && leaves[low].start == start ? &leaves[low] : NULL;
 }

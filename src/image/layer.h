@@ -11,7 +11,8 @@ struct image_layer {
     const struct image_header *header;
     const struct image_trailer *trailer;
     uint32_t pass;
-    struct frame *frame; /* to read into; layers may share it */
+    struct frame *frame;   /* to read into; layers may share it */
+    bool has_fingerprints; /* under the key of its chain */
 
     /* For a salvage. Where records are lost, the layer reports as unchanged what the layer below covers, and
      * adds that range to `doubtful`. It reports the rest as unreadable. */
@@ -25,20 +26,15 @@ struct image_layer {
     uint64_t end_position;
 };
 
-/* Makes the record that covers an offset of the disk the current one. With `sequential`, a record a little
- * ahead is reached through the records in between, which is faster than through the index. */
-bool layer_reach(struct image_layer *layer, uint64_t offset, bool sequential, struct error *error) MUST_CHECK;
-
-/* Reads the data frames and the metadata frame of the current table into `coded`, end to end. It does not
- * check the frames of zeros between them. */
-bool layer_read_frames(const struct image_layer *layer, uint8_t *coded, struct error *error) MUST_CHECK;
+/* Makes the record that covers an offset of the disk the current one. */
+bool layer_reach(struct image_layer *layer, uint64_t offset, struct error *error) MUST_CHECK;
 
 /* For a salvage of an image without a trailer: counts the passes up to the last one that has an intact table.
  * *has_all says whether the spare header follows the last record, so that no pass is missing. */
 bool layer_count_passes(struct image_layer *layer, uint32_t *passes, bool *has_all,
                         struct error *error) MUST_CHECK;
 
-/* The extent, run or leaf of the current table that holds an offset. If no run or leaf does, the next one. */
+/* The extent of the current table that holds an offset. */
 const struct extent *layer_extent_at(const struct image_layer *layer, uint64_t offset);
-size_t layer_run_at(const struct image_layer *layer, uint64_t offset);
-size_t layer_leaf_at(const struct image_layer *layer, uint64_t offset);
+/* The current table's leaf with this start, or NULL if the table lists none. */
+const struct leaf *layer_leaf_at(const struct image_layer *layer, uint64_t start);

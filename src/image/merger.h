@@ -1,4 +1,5 @@
-/* Reads a chain as one disk: batches in order, with each leaf taken from the newest layer that holds it. */
+/* Reads a chain as one disk. Each leaf comes from the newest layer that holds it, and the unchanged pages of
+ * a patched leaf come from the layers below that. */
 #pragma once
 
 #include "image/chain.h"
@@ -6,17 +7,28 @@
 
 struct merger;
 
-/* Without a codec, the batches have extents and digests but no data. With a codec, `slots` is the number of
- * batches in the pipeline. The chain and the codec must outlive the merger. */
+/* Without a codec, the batches have extents, digests and fingerprints, but no data. With a codec, each batch
+ * has a `slot` below `slots`. The chain and the codec must outlive the merger. */
 struct merger *merger_new(struct chain *chain, struct codec *codec, uint32_t slots,
                           struct error *error) MUST_CHECK;
 void merger_free(struct merger *merger);
 
-bool merger_has_more(const struct merger *merger);
+/* Fills in a batch's extents and leaves, and reads the frames that hold its data. The batch gets as much of
+ * the ascending ranges of whole leaves as fits, and at least one leaf. What lies between the ranges is
+ * unchanged. For one thread at a time, as the chain is. */
+bool merger_load(struct merger *merger, struct batch *batch, const struct range *ranges, size_t count,
+                 struct error *error) MUST_CHECK;
 
-/* Fills in the next batch's extents and digests, and reads the frames that hold its data. */
-bool merger_next(struct merger *merger, struct batch *batch, struct error *error) MUST_CHECK;
+/* Expands the frames from merger_load into the payload, and checks each leaf against its digest. `intact`
+ * gets a verdict for each leaf. Different batches may be expanded at the same time, with different numbers
+ * for the codec's `thread`. */
+bool merger_expand(struct merger *merger, uint32_t thread, struct batch *batch, bool intact[BATCH_LEAVES_MAX],
+                   struct error *error) MUST_CHECK;
 
-/* A pipeline's `work` function, whose `worker` is a merger. It expands the frames from merger_next into the
- * payload, and checks the leaves' digests. In a salvage, a leaf that fails becomes unreadable. */
+/* Sets the error for a leaf of the batch that is not intact, and returns false. */
+bool merger_report_damage(const struct merger *merger, const struct batch *batch, size_t leaf,
+                          struct error *error);
+
+/* merger_expand as a pipeline's `work` function, whose `worker` is a merger. A leaf that is not intact is an
+ * error, or in a salvage becomes unreadable. */
 bool merger_assemble(void *worker, uint32_t thread, struct batch *batch, struct error *error) MUST_CHECK;

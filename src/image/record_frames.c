@@ -73,7 +73,7 @@ bool record_frames_walk(const struct batch *batch, bool packed, struct frame_vis
         if (!visitor.data(visitor.context, coded, record_frame_bytes(batch, i), error))
             return false;
         if (i < batch->frame_count) /* a batch without data may have no `coded` */
-            coded += batch->frame_bytes[i];
+            coded += batch->frames[i].coded_bytes;
     }
     return true;
 }

@@ -59,18 +59,6 @@ bool record_skip_frames(struct record_reader reader, const struct batch *table, 
     return input_read(reader.input, NULL, batch_coded_bytes(table) + zero_bytes, error);
 }
 
-bool record_read_frames_at(struct input *input, const struct batch *table, const uint64_t *positions,
-                           uint8_t *coded, struct error *error)
-{
-    for (size_t i = 0; i <= table->frame_count; i++) {
-        input_seek(input, positions[i]);
-        if (!input_read(input, coded, record_frame_bytes(table, i), error))
-            return false;
-        coded += record_frame_bytes(table, i);
-    }
-    return true;
-}
-
 bool record_read_zstd_at(struct input *input, const struct batch *table, const uint64_t *positions,
                          size_t index, uint8_t *coded, struct error *error)
 {

@@ -25,9 +25,7 @@ bool record_read_frames(struct record_reader reader, struct batch *batch, struct
 bool record_skip_frames(struct record_reader reader, const struct batch *table,
                         struct error *error) MUST_CHECK;
 
-/* These two seek to the `positions` that record_frames_locate gave, so they see no frames of zeros. The first
- * reads all frames, end to end. The second reads the record_zstd_bytes of frame number `index`. */
-bool record_read_frames_at(struct input *input, const struct batch *table, const uint64_t *positions,
-                           uint8_t *coded, struct error *error) MUST_CHECK;
+/* Reads the record_zstd_bytes of frame number `index`, from the `positions` that record_frames_locate gave.
+ */
 bool record_read_zstd_at(struct input *input, const struct batch *table, const uint64_t *positions,
                          size_t index, uint8_t *coded, struct error *error) MUST_CHECK;

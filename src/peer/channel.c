@@ -20,7 +20,7 @@
 #define CANCEL_STALL_SECONDS 0.5 /* once the task is stopping, a send that stalls this long is abandoned */
 
 enum {
-    PROTOCOL_VERSION = 1,
+
     GREETING_BYTES = sizeof GREETING - 1,
     HEAD_BYTES = 8,
     QUEUE_MAX = 256
@@ -37,13 +37,15 @@ struct channel {
     struct channel_ends ends;
     _Atomic uint32_t timeout_ms;
     _Atomic uint64_t sent_bytes;
+    _Atomic uint64_t arrived_bytes; /* of all messages */
     pthread_t listener;
     atomic_bool closing;
     atomic_bool peer_stopped_reading;
     bool has_listener;
 
+    _Atomic uint32_t version; /* that both ends speak; 0 until the peer's greeting has arrived */
+
     /* Only the listener thread uses these. */
-    bool greeted;
     double received_at;
     double keepalive_at;
     enum channel_state end_state; /* what `state` becomes when receiving fails */
@@ -174,7 +176,7 @@ static void send_keepalive(struct channel *channel)
 {
     struct error ignored;
 
-    if (!channel->greeted || now_seconds() - channel->keepalive_at < KEEPALIVE_SECONDS ||
+    if (channel->version == 0 || now_seconds() - channel->keepalive_at < KEEPALIVE_SECONDS ||
         pthread_mutex_trylock(&channel->sending) != 0)
         return;
     if (poll(&(struct pollfd){.fd = channel->ends.output, .events = POLLOUT}, 1, 0) > 0)
@@ -205,7 +207,7 @@ static void read_diagnostics(struct channel *channel)
 static bool receive_some(struct channel *channel, uint8_t *into, size_t capacity, size_t *got,
                          struct error *error)
 {
-    const double extra_seconds = !channel->greeted && channel->ends.may_prompt ? PROMPT_SECONDS : 0;
+    const double extra_seconds = channel->version == 0 && channel->ends.may_prompt ? PROMPT_SECONDS : 0;
 
     for (*got = 0; *got == 0;) {
         struct pollfd watches[] = {{.fd = channel->ends.input, .events = POLLIN},
@@ -221,8 +223,9 @@ static bool receive_some(struct channel *channel, uint8_t *into, size_t capacity
         if (count > 0) {
             channel->received_at = now_seconds();
             *got = (size_t)count;
+            channel->arrived_bytes += *got;
         } else if (count == 0 || (errno != EAGAIN && errno != EINTR)) {
-            channel->end_state = channel->greeted ? CHANNEL_CLOSED : CHANNEL_UNANSWERED;
+            channel->end_state = channel->version != 0 ? CHANNEL_CLOSED : CHANNEL_UNANSWERED;
             return fail(error, NSCLONE_FAILED, "the connection to %s was lost", channel->ends.peer);
         } else if (is_overdue(channel, channel->received_at + extra_seconds)) {
             return stalled(channel, error);
@@ -263,10 +266,13 @@ static bool receive_greeting(struct channel *channel, struct error *error)
         return false;
 
     /* A peer of a later version speaks the earlier ones too, and the lower of the two versions is used. */
-    if (load_u32(text) < PROTOCOL_VERSION)
+    if (load_u32(text) < PROTOCOL_WHOLE_LEAVES)
         return fail(error, NSCLONE_REFUSED, "%s speaks version %u of the protocol, which does not exist",
                     channel->ends.peer, load_u32(text));
-    channel->greeted = true;
+    pthread_mutex_lock(&channel->lock);
+    channel->version = (uint32_t)min_u64(load_u32(text), PROTOCOL_PAGES);
+    pthread_cond_broadcast(&channel->changed);
+    pthread_mutex_unlock(&channel->lock);
     return true;
 }
 
@@ -393,6 +399,11 @@ static bool lock_when(struct channel *channel, bool (*is_ready)(const struct cha
     }
 }
 
+static bool has_greeting(const struct channel *channel)
+{
+    return channel->version != 0;
+}
+
 static bool has_message(const struct channel *channel)
 {
     return channel->queue != NULL;
@@ -406,6 +417,19 @@ static bool has_data(const struct channel *channel)
 static bool has_credit(const struct channel *channel)
 {
     return channel->credit_bytes > 0;
+}
+
+bool channel_await_greeting(struct channel *channel, struct error *error)
+{
+    if (!lock_when(channel, has_greeting, error))
+        return false;
+    pthread_mutex_unlock(&channel->lock);
+    return true;
+}
+
+enum protocol_version channel_version(const struct channel *channel)
+{
+    return channel->version;
 }
 
 bool channel_receive(struct channel *channel, struct message *message, struct error *error)
@@ -500,11 +524,16 @@ uint64_t channel_sent_bytes(const struct channel *channel)
     return channel->sent_bytes;
 }
 
+uint64_t channel_received_bytes(const struct channel *channel)
+{
+    return channel->arrived_bytes;
+}
+
 struct channel *channel_open(struct task *task, struct channel_ends ends, uint32_t timeout_ms,
                              struct error *error)
 {
     CLEANUP(channel_closep) struct channel *channel = allocate(1, sizeof *channel, error);
-    uint32_t version = htole32(PROTOCOL_VERSION);
+    uint32_t version = htole32(PROTOCOL_PAGES);
     struct error ignored;
 
     if (channel == NULL)

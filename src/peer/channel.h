@@ -11,6 +11,11 @@ enum {
     MESSAGE_BYTES_MAX = 8192
 };
 
+enum protocol_version {
+    PROTOCOL_WHOLE_LEAVES = 1,
+    PROTOCOL_PAGES = 2,
+};
+
 enum message_type {
     /* The channel handles these four itself. */
     MESSAGE_ALIVE,
@@ -51,6 +56,10 @@ struct channel *channel_open(struct task *task, struct channel_ends ends, uint32
                              struct error *error) MUST_CHECK;
 void channel_close(struct channel *channel);
 
+bool channel_await_greeting(struct channel *channel, struct error *error) MUST_CHECK;
+/* The highest version that both ends speak, once the peer's greeting or any message has arrived. */
+enum protocol_version channel_version(const struct channel *channel);
+
 void channel_set_timeout(struct channel *channel, uint32_t timeout_ms);
 
 /* The byte streams of both directions. One thread may read while another writes. */
@@ -81,3 +90,4 @@ bool channel_peer_stopped_reading(const struct channel *channel);
 struct text channel_diagnostics(struct channel *channel);
 
 uint64_t channel_sent_bytes(const struct channel *channel);
+uint64_t channel_received_bytes(const struct channel *channel);

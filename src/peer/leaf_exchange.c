@@ -12,16 +12,15 @@ enum {
 bool send_leaves(struct channel *channel, struct baseline *baseline, struct error *error)
 {
     struct byte_stream *peer = channel_byte_stream(channel);
-    uint8_t bytes[LEAVES_A_SEND * LEAF_MESSAGE_BYTES];
+    uint8_t bytes[LEAVES_A_SEND * LEAF_ENTRY_BYTES_MAX];
     struct leaf_digest leaf;
     size_t used = 0;
 
     while (baseline->leaves.next(&baseline->leaves, &leaf, error)) {
         if (baseline->has_ended)
             return channel_end_stream(channel, error);
-        leaf_encode(&leaf, bytes + used);
-        used += LEAF_MESSAGE_BYTES;
-        if (used < sizeof bytes && leaf.range.end < baseline->walk.batch->range.end)
+        used += leaf_entry_encode(channel_version(channel), &leaf, bytes + used);
+        if (used + LEAF_ENTRY_BYTES_MAX <= sizeof bytes && leaf.range.end < baseline->walk.batch->range.end)
             continue;
         if (!peer->write(peer, bytes, used, error))
             return false;
@@ -30,12 +29,18 @@ bool send_leaves(struct channel *channel, struct baseline *baseline, struct erro
     return false;
 }
 
+static size_t next_entry_bytes(const struct remote_baseline *remote)
+{
+    return leaf_entry_bytes(remote->version, remote->bytes + remote->taken_bytes,
+                            remote->held_bytes - remote->taken_bytes);
+}
+
 static bool next_remote_leaf(struct leaf_iterator *leaves, struct leaf_digest *leaf, struct error *error)
 {
     struct remote_baseline *remote = container_of(leaves, struct remote_baseline, baseline.leaves);
 
     *leaf = NO_LEAF;
-    while (remote->held_bytes - remote->taken_bytes < LEAF_MESSAGE_BYTES) {
+    while (remote->held_bytes - remote->taken_bytes < next_entry_bytes(remote)) {
         size_t got = 0;
 
         remote->held_bytes -= remote->taken_bytes;
@@ -48,9 +53,9 @@ static bool next_remote_leaf(struct leaf_iterator *leaves, struct leaf_digest *l
             return true;
         remote->held_bytes += got;
     }
-    if (!leaf_decode(remote->bytes + remote->taken_bytes, remote->reached, leaf))
+    if (!leaf_entry_decode(remote->version, remote->bytes + remote->taken_bytes, remote->reached, leaf))
         return fail(error, NSCLONE_FAILED, "%s has sent a senseless digest", remote->host);
-    remote->taken_bytes += LEAF_MESSAGE_BYTES;
+    remote->taken_bytes += next_entry_bytes(remote);
     remote->reached = leaf->range.end;
     return true;
 }
@@ -58,7 +63,10 @@ static bool next_remote_leaf(struct leaf_iterator *leaves, struct leaf_digest *l
 void remote_baseline_init(struct remote_baseline *remote, struct channel *channel, const char *host)
 {
     *remote = (struct remote_baseline){
-        .baseline.leaves = {.next = next_remote_leaf, .holes_equal_zeros = true},
+        .baseline.leaves = {.next = next_remote_leaf,
+                            .holes_equal_zeros = true,
+                            .is_abridged = channel_version(channel) >= PROTOCOL_PAGES},
+        .version = channel_version(channel),
         .peer = channel_byte_stream(channel),
         .host = host,
     };

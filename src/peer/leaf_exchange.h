@@ -3,10 +3,10 @@
 #pragma once
 
 #include "delta/baseline.h"
-#include "peer/protocol.h"
+#include "peer/leaf_entry.h"
 
 enum {
-    LEAVES_BUFFERED = 1024
+    LEAVES_BUFFERED = 512
 };
 
 /* Sends all leaves of a started baseline, and ends the channel's byte stream. */
@@ -15,11 +15,13 @@ bool send_leaves(struct channel *channel, struct baseline *baseline, struct erro
 struct remote_baseline {
     struct baseline baseline;
     struct byte_stream *peer;
+    enum protocol_version version;
     const char *host;
     uint64_t reached; /* the end of the latest leaf */
     size_t held_bytes;
     size_t taken_bytes;
-    uint8_t bytes[LEAVES_BUFFERED * LEAF_MESSAGE_BYTES];
+    uint8_t bytes[LEAVES_BUFFERED * LEAF_ENTRY_BYTES_MAX];
 };
 
+/* After the peer's greeting. */
 void remote_baseline_init(struct remote_baseline *remote, struct channel *channel, const char *host);

@@ -149,23 +149,6 @@ bool fact_decode(const struct message *message, struct nsclone_fact *fact)
     return true;
 }
 
-void leaf_encode(const struct leaf_digest *leaf, uint8_t bytes[LEAF_MESSAGE_BYTES])
-{
-    put_u64(&bytes, leaf->range.start);
-    put_u64(&bytes, leaf->range.end);
-    memcpy(bytes, leaf->digest, DIGEST_BYTES);
-    if (leaf_has_unreadable(leaf))
-        memset(bytes, 0xff, DIGEST_BYTES);
-}
-
-bool leaf_decode(const uint8_t bytes[LEAF_MESSAGE_BYTES], uint64_t earliest, struct leaf_digest *leaf)
-{
-    *leaf = (struct leaf_digest){.range = {load_u64(bytes), load_u64(bytes + sizeof(uint64_t))}};
-    memcpy(leaf->digest, bytes + sizeof leaf->range, DIGEST_BYTES);
-    return earliest <= leaf->range.start && leaf->range.start < leaf->range.end &&
-           leaf->range.end <= DISK_BYTES_MAX;
-}
-
 void own_boot_id(char boot_id[BOOT_ID_BYTES])
 {
     memset(boot_id, 0, BOOT_ID_BYTES);

@@ -10,7 +10,6 @@
 
 enum {
     BOOT_ID_BYTES = 40,
-    LEAF_MESSAGE_BYTES = 48,
     NOTE_ALERT = 3 /* in a note, beside the values of enum nsclone_note */
 };
 
@@ -34,11 +33,6 @@ bool text_message_decode(const struct message *message, uint32_t *number, const 
 
 void fact_encode(const struct nsclone_fact *fact, struct message *message);
 bool fact_decode(const struct message *message, struct nsclone_fact *fact);
-
-/* Only the range and the digest travel. A leaf with unreadable blocks gets a digest that matches no data.
- * `earliest` is where the previous leaf ended. */
-void leaf_encode(const struct leaf_digest *leaf, uint8_t bytes[LEAF_MESSAGE_BYTES]);
-bool leaf_decode(const uint8_t bytes[LEAF_MESSAGE_BYTES], uint64_t earliest, struct leaf_digest *leaf);
 
 /* Empty if the kernel does not tell. */
 void own_boot_id(char boot_id[BOOT_ID_BYTES]);

@@ -192,15 +192,18 @@ static bool confirm_pass(struct target *target, struct error *error)
 
     /* The sender paces the later passes, since only it knows which of them a workload waits for. */
     receiver->task.ignores_rate = header_has(receiver->image->header, FEATURE_PASSES);
-    if (!target->sink.wait(&target->sink, error))
+    if (!target_flush(target, error))
         return false;
     return send_text_message(receiver->channel, MESSAGE_PASSED, 0, "", error);
 }
 
 bool receiver_say_ready(struct receiver *receiver, struct error *error)
 {
+    const struct image_header *header = receiver->image->header;
     struct target *target = &receiver->target;
 
+    /* It is the sender that compares fingerprints, so they are made with the sender's key. */
+    target->sink.fingerprint_key = header_allows_patches(header) ? &header->fingerprint_key : NULL;
     if (target->settings.delta && !target_digests_start(&receiver->digests, target, error))
         return false;
     if (!target_prepare(target, error) || !send_facts(receiver, false, error))

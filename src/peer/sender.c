@@ -171,7 +171,7 @@ static bool send_request(struct sender *sender, const struct source *source, con
     if (!shell_start(&sender->shell, &settings->shell, sender->host, error))
         return false;
     sender->channel = channel_open(sender->task, sender->shell.ends, settings->timeout_ms, error);
-    if (sender->channel == NULL)
+    if (sender->channel == NULL || !channel_await_greeting(sender->channel, error))
         return false;
     return channel_send(sender->channel, message.type, message.content, message.bytes, error);
 }
@@ -179,7 +179,11 @@ static bool send_request(struct sender *sender, const struct source *source, con
 /* With --delta, the stream is an incremental whose parent is the target. */
 static bool send_header(struct sender *sender, struct image_header header, struct error *error)
 {
-    const struct image_writer_settings settings = {.level = sender->settings.level, .packed = true};
+    const bool takes_pages = channel_version(sender->channel) >= PROTOCOL_PAGES;
+    const struct image_writer_settings settings = {.level = sender->settings.level,
+                                                   .packed = true,
+                                                   .purpose = takes_pages ? IMAGE_TO_SEND
+                                                                          : IMAGE_TO_SEND_AS_VERSION_1};
     struct output *output =
         output_to_byte_stream(sender->task, channel_byte_stream(sender->channel), sender->sink.name, error);
 
@@ -187,8 +191,13 @@ static bool send_header(struct sender *sender, struct image_header header, struc
         header.features |= FEATURE_PARENT;
         header.parent.depth = 1;
     }
+    if (!takes_pages && header_is_layered(&header))
+        task_note(sender->task, NSCLONE_NOTE_INFO,
+                  "the nsclone on %s is older than 1.3, so each change costs 64 KiB instead of 4 KiB",
+                  sender->host);
     if (!image_writer_begin(&sender->writer, output, header, settings, error))
         return false;
+    sender->sink.fingerprint_key = sender->writer.sink.fingerprint_key;
     return output_flush(output, error);
 }
 
@@ -225,6 +234,7 @@ bool sender_finish(struct sender *sender, const struct disk_summary *summary, st
         return false;
     sender->result.is_complete = true;
     sender->result.sent_bytes = channel_sent_bytes(sender->channel);
+    sender->result.received_bytes = channel_received_bytes(sender->channel);
     if (strcmp(sender->their_digest.s, text_hex(sender->writer.result.contents.digest, DIGEST_BYTES).s) != 0)
         return fail(error, NSCLONE_DAMAGED, "%s did not arrive at the source's digest", sender->host);
     return true;

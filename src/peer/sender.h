@@ -2,6 +2,7 @@
 #pragma once
 
 #include "peer/leaf_exchange.h"
+#include "peer/protocol.h"
 #include "peer/shell.h"
 #include "stream/image_writer.h"
 
@@ -25,9 +26,11 @@ struct relayed_fact {
 struct sender_result {
     struct relayed_fact relayed[RELAYED_FACTS];
     bool has_sent_header;
-    bool was_ready;   /* the receiver was, so its target may have been written to */
-    bool is_complete; /* the receiver has reported success */
+    bool was_ready;       /* the receiver was, so its target may have been written to */
+    bool keeps_namespace; /* the receiver has created one, which stays after a failure */
+    bool is_complete;     /* the receiver has reported success */
     uint64_t sent_bytes;
+    uint64_t received_bytes;
 };
 
 /* Starts zeroed. Its result and that of `writer` stay after sender_close. */
@@ -36,6 +39,7 @@ struct sender {
     struct task *task;
     struct sender_settings settings;
     const char *host;
+    const char *target_name; /* as the user gave it */
     struct shell shell;
     struct channel *channel;
     struct image_writer writer;
@@ -62,5 +66,8 @@ bool sender_finish(struct sender *sender, const struct disk_summary *summary, st
 /* After any failure. If the other end has given up, this end sees only a stopped task or a failed write, so
  * the error is replaced by the real cause. */
 void sender_explain(struct sender *sender, struct error *error);
+
+/* After sender_explain, with --create: adds to the error what the receiver could not say of its namespace. */
+void sender_mention_namespace(const struct sender *sender, struct error *error);
 
 void sender_close(struct sender *sender);

@@ -37,11 +37,13 @@ bool passes_plan(struct passes *passes, struct error *error)
 void passes_begin(struct passes *passes, struct sink *sink, struct baseline *baseline)
 {
     const struct source *source = passes->source;
+    const enum leaf_memory live_memory = sink->fingerprint_key != NULL ? KEEP_FINGERPRINTS : KEEP_DIGESTS;
 
     passes->sink = sink;
     passes->baseline = baseline;
     passes->keeps_digest = baseline != NULL || source->settings.is_live;
-    disk_digest_begin(&passes->digest, source->device->disk.size_bytes, source->settings.is_live);
+    disk_digest_begin(&passes->digest, source->device->disk.size_bytes,
+                      source->settings.is_live ? live_memory : KEEP_NOTHING);
 }
 
 /* A changed block is copied even if it is free again. That saves asking the file systems during the pause. */
@@ -70,6 +72,33 @@ static struct map *open_suspects(const struct source *source, struct extent_list
     return map_from_list(list, error);
 }
 
+/* The digest needs every leaf of the first pass, and the later passes need every fingerprint of it. */
+static bool filter_first_pass(struct passes *passes, struct stream *stream, struct leaf_iterator *baseline,
+                              struct error *error)
+{
+    const struct fingerprint_key *key = passes->sink->fingerprint_key;
+
+    if (passes->digest.memory == KEEP_FINGERPRINTS && !filter_fingerprint_pages(stream, key, error))
+        return false;
+    if (passes->keeps_digest)
+        filter_digest_disk(stream, &passes->digest);
+    if (baseline == NULL)
+        return true;
+    return filter_drop_unchanged(stream, baseline, key, error);
+}
+
+/* The tracker says which leaves to read, but only fingerprints can say which pages to send. A page can read
+ * differently without having been written: when a write beside it allocates its chunk, or when --map fs has
+ * left it out. */
+static bool filter_later_pass(struct passes *passes, struct stream *stream,
+                              struct leaf_iterator *earlier_passes, struct error *error)
+{
+    if (!filter_drop_unchanged(stream, earlier_passes, passes->sink->fingerprint_key, error))
+        return false;
+    filter_digest_disk(stream, &passes->digest);
+    return true;
+}
+
 static bool stream_to_sink(struct passes *passes, struct device_reader_settings settings,
                            struct leaf_iterator *baseline, struct error *error)
 {
@@ -78,9 +107,9 @@ static bool stream_to_sink(struct passes *passes, struct device_reader_settings 
 
     if (stream == NULL)
         return false;
-    if (passes->keeps_digest)
-        filter_digest_disk(stream, &passes->digest);
-    if (baseline != NULL && !filter_drop_unchanged(stream, baseline, error))
+    if (settings.pass == 0 && !filter_first_pass(passes, stream, baseline, error))
+        return false;
+    if (settings.pass > 0 && !filter_later_pass(passes, stream, baseline, error))
         return false;
     if (!passes->sink->write(passes->sink, stream, error)) {
         /* This thaws a frozen source. The stream's threads may be blocked on it, and could not end otherwise.
@@ -129,7 +158,7 @@ bool passes_run(struct passes *passes, struct map *changes, struct error *error)
         return fail(error, NSCLONE_FAILED, "%s did not hold still in %d passes", result->source, PASSES_MAX);
     if (is_first && passes->baseline != NULL)
         baseline = &passes->baseline->leaves;
-    if (!is_first && changes == NULL) {
+    if (!is_first) {
         earlier_passes = disk_digest_leaves(&passes->digest, error);
         if (earlier_passes == NULL)
             return false;

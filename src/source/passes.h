@@ -37,9 +37,9 @@ bool passes_plan(struct passes *passes, struct error *error) MUST_CHECK;
 
 void passes_begin(struct passes *passes, struct sink *sink, struct baseline *baseline);
 
-/* Makes one pass. The first sends what the baseline lacks. A later one sends the `changes`, or with NULL,
- * reads everything and sends what differs from the earlier passes. If the stream or the sink fails, the task
- * is stopped. */
+/* Makes one pass. The first sends what the baseline lacks. A later one reads the `changes`, or with NULL
+ * everything, and sends what differs from the earlier passes. If the stream or the sink fails, the task is
+ * stopped. */
 bool passes_run(struct passes *passes, struct map *changes, struct error *error) MUST_CHECK;
 
 /* After the last pass. */

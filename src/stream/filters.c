@@ -1,7 +1,5 @@
 #include "stream/filters.h"
 
-#include "image/codec.h"
-
 static void free_codec(void *codec)
 {
     codec_free(codec);
@@ -28,9 +26,29 @@ bool filter_drop_metadata(struct stream *stream, struct error *error)
     return add_codec(stream, (struct step){.work = codec_drop_metadata}, (struct codec_settings){0}, error);
 }
 
-bool filter_compress(struct stream *stream, uint32_t level, bool packed, struct error *error)
+static void free_fingerprinter(void *fingerprinter)
 {
-    const struct codec_settings settings = {.level = level, .packed = packed};
+    fingerprinter_free(fingerprinter);
+}
+
+bool filter_fingerprint_pages(struct stream *stream, const struct fingerprint_key *key, struct error *error)
+{
+    if (stream->has_fingerprints)
+        return true;
+
+    struct fingerprinter *fingerprinter = fingerprinter_new(key, stream->task->threads, error);
+
+    if (fingerprinter == NULL)
+        return false;
+    stream_add_filter(
+        stream, (struct filter){{.work = fingerprint_batch, .context = fingerprinter}, free_fingerprinter});
+    stream->has_fingerprints = true;
+    return true;
+}
+
+bool filter_compress(struct stream *stream, uint32_t level, enum frame_layout layout, struct error *error)
+{
+    const struct codec_settings settings = {.level = level, .layout = layout};
 
     return add_codec(stream, (struct step){.work = codec_compress}, settings, error);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "digest/disk_digest.h"
+#include "image/codec.h"
 #include "stream/stream.h"
 
 /* Computes the leaf digests. The batches of an image have them already. */
@@ -10,8 +11,13 @@ bool filter_hash_leaves(struct stream *stream, struct error *error) MUST_CHECK;
 /* Leaves out the blocks' metadata, and makes the leaf digests those of the data alone. */
 bool filter_drop_metadata(struct stream *stream, struct error *error) MUST_CHECK;
 
-/* Compresses each batch into its `coded` frames. `packed` is as in the image's header. */
-bool filter_compress(struct stream *stream, uint32_t level, bool packed, struct error *error) MUST_CHECK;
+/* Computes the fingerprints of the pages, unless the stream has them. A stream has only one key. */
+bool filter_fingerprint_pages(struct stream *stream, const struct fingerprint_key *key,
+                              struct error *error) MUST_CHECK;
+
+/* Compresses each batch into its `coded` frames. */
+bool filter_compress(struct stream *stream, uint32_t level, enum frame_layout layout,
+                     struct error *error) MUST_CHECK;
 
 /* Adds each batch, which has leaf digests, to the digest of the whole disk. */
 void filter_digest_disk(struct stream *stream, struct disk_digest *digest);

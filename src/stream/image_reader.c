@@ -18,6 +18,7 @@ struct image_stream {
     struct image_stream_settings settings;
     struct codec *codec;   /* only with CONTENT_DATA */
     struct merger *merger; /* only for a chain */
+    uint64_t reached;      /* the end of the latest batch */
     bool checks_digest;
     struct disk_digest digest;
 };
@@ -117,7 +118,7 @@ static bool has_more(const struct image_stream *self, bool *more, struct error *
         return false;
     if (self->merger == NULL)
         return decoder_has_more(self->image->decoder, more, error);
-    *more = merger_has_more(self->merger);
+    *more = self->reached < self->image->header->disk.size_bytes;
     return true;
 }
 
@@ -144,10 +145,12 @@ static bool read_record(struct image_stream *self, struct batch *batch, struct e
 static bool fill_batch(struct image_stream *self, struct batch *batch, struct error *error)
 {
     batch->progress_bytes = 0;
-    if (self->merger != NULL && !merger_next(self->merger, batch, error))
+    if (self->merger != NULL &&
+        !merger_load(self->merger, batch, &(struct range){self->reached, DISK_BYTES_MAX}, 1, error))
         return false;
     if (self->merger == NULL && !read_record(self, batch, error))
         return false;
+    self->reached = batch->range.end;
     for (size_t i = 0; i < batch->extent_count; i++)
         self->image->streamed_bytes[batch->extents[i].kind] +=
             batch->extents[i].end - batch->extents[i].start;
@@ -253,7 +256,8 @@ struct stream *image_reader_stream(struct image_reader *image, struct image_stre
         task_stage(image->task, settings.stage, totals != NULL ? totals->bytes[EXTENT_DATA] : 0);
     image->has_streamed = true;
     memset(image->streamed_bytes, 0, sizeof image->streamed_bytes);
-    disk_digest_begin(&self->digest, image->header->disk.size_bytes, image->chain == NULL);
+    disk_digest_begin(&self->digest, image->header->disk.size_bytes,
+                      image->chain == NULL ? KEEP_DIGESTS : KEEP_NOTHING);
     stream->pipeline = pipeline_new(image->task, producer, error);
     if (stream->pipeline == NULL || !prepare_decoding(self, error))
         return NULL;

@@ -1,5 +1,6 @@
 #include "stream/image_writer.h"
 
+#include "base/bytes.h"
 #include "base/container_of.h"
 #include "stream/filters.h"
 
@@ -20,7 +21,10 @@ static bool write_stream(struct sink *sink, struct stream *stream, struct error 
     struct image_writer *writer = container_of(sink, struct image_writer, sink);
 
     assert(writer->encoder != NULL);
-    if (!filter_compress(stream, writer->level, writer->packed, error) ||
+    if (header_has(&writer->header, FEATURE_FINGERPRINTS) &&
+        !filter_fingerprint_pages(stream, sink->fingerprint_key, error))
+        return false;
+    if (!filter_compress(stream, writer->header.level, writer->layout, error) ||
         !stream_for_each(stream, write_batch, writer, error))
         return false;
     return output_flush(writer->output, error);
@@ -33,6 +37,37 @@ void image_writer_init(struct image_writer *writer, struct task *task, const cha
         (struct image_writer){.sink = {.name = name, .write = write_stream}, .task = task, .losses = losses};
 }
 
+static void choose_format(struct image_writer *writer, struct image_writer_settings settings)
+{
+    struct image_header *header = &writer->header;
+    const bool is_layered = header_is_layered(header);
+    const bool is_kept = settings.purpose == IMAGE_TO_KEEP || settings.purpose == IMAGE_TO_BUILD_ON;
+    const bool has_pages =
+        is_layered ? settings.purpose != IMAGE_TO_SEND_AS_VERSION_1 : settings.purpose == IMAGE_TO_BUILD_ON;
+
+    header->version = has_pages ? FORMAT_PAGES : FORMAT_WHOLE_LEAVES;
+    header->features |= header_features_for(&header->disk);
+    if (has_pages && is_kept)
+        header->features |= FEATURE_FINGERPRINTS;
+    writer->layout = FRAME_FOR_EACH_RUN;
+    if (settings.packed || is_layered) {
+        header->features |= FEATURE_PACKED;
+        writer->layout = has_pages && is_kept ? FRAME_FOR_NEAR_RUNS : FRAME_FOR_ALL_RUNS;
+    }
+}
+
+static bool choose_key(struct image_writer *writer, struct error *error)
+{
+    struct fingerprint_key *key = &writer->header.fingerprint_key;
+
+    if (writer->header.version < FORMAT_PAGES)
+        return true;
+    writer->sink.fingerprint_key = key;
+    if (!is_zero(key->bytes, sizeof key->bytes))
+        return true;
+    return fingerprint_key_generate(key, error);
+}
+
 bool image_writer_begin(struct image_writer *writer, struct output *output, struct image_header header,
                         struct image_writer_settings settings, struct error *error)
 {
@@ -43,12 +78,13 @@ bool image_writer_begin(struct image_writer *writer, struct output *output, stru
         return false;
     if (encrypts && !output_encrypt(output, settings.keys, error))
         return false;
-    writer->level = settings.level;
-    writer->packed = settings.packed || header_is_layered(&header);
-    header.features |= header_features_for(&header.disk) | (writer->packed ? FEATURE_PACKED : 0);
-    header.level = settings.level;
-    header.keys_fingerprint = encrypts ? keys_fingerprint_of(settings.keys) : 0;
-    writer->encoder = encoder_new(writer->task, output, &header, error);
+    writer->header = header;
+    writer->header.level = settings.level;
+    writer->header.recipients_sum = encrypts ? keys_sum_recipients(settings.keys) : 0;
+    choose_format(writer, settings);
+    if (!choose_key(writer, error))
+        return false;
+    writer->encoder = encoder_new(writer->task, output, &writer->header, error);
     return writer->encoder != NULL;
 }
 

@@ -4,15 +4,21 @@
  * A sink that writes a disk has these duties, which target/target.c shows:
  * - It makes every refusal, and asks for consent, before its first write. A dry run ends there.
  * - It makes holes and zero extents read as zeros, and leaves unchanged extents alone.
+ * - It reads each patched leaf back, since only that shows the digest of what the leaf has become.
  * - It gives each batch to losses_add, or a job that has lost blocks would end with success.
  * - At the end, it checks the disk's digest, and makes the data durable. */
 #pragma once
 
+#include "image/fingerprint.h"
 #include "stream/stream.h"
 
 struct sink {
     const char *name;
     bool is_slow; /* it may take longer over a change than reading does, as a network may */
+
+    /* For the fingerprints of pages. NULL if the sink takes no patched leaves, so that a leaf is sent whole
+     * or not at all. */
+    const struct fingerprint_key *fingerprint_key;
 
     /* Takes all batches of a stream that has leaf digests and has not started, so the sink can add filters.
      * A live copy calls this once for each pass. */

@@ -20,6 +20,7 @@ struct stream {
 
     struct filter filters[STEPS_MAX];
     size_t filter_count;
+    bool has_fingerprints; /* its leaves have them, after the filters that were added so far */
     bool is_started;
     struct batch *batch; /* the one that stream_next gave last */
 };

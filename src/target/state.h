@@ -8,6 +8,7 @@
 #include "stream/image_reader.h"
 #include "stream/sink.h"
 #include "target/new_namespace.h"
+#include "target/patched_leaves.h"
 #include "target/tail.h"
 
 struct target_settings {
@@ -70,6 +71,8 @@ struct target {
     bool is_prepared;
     bool is_touched;
     bool is_flushed;
+    struct fingerprint_key fingerprint_key;
+    struct patched_leaves patched;
     struct disk_digest digest;
     struct extent_list *written; /* with --holes discard or keep: the ranges that can be read back */
     struct target_result result;

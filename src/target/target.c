@@ -96,14 +96,23 @@ static bool account_for(struct target *target, const struct batch *batch, struct
     target->result.data_bytes += batch_bytes_of(batch, EXTENT_DATA);
     if (!disk_digest_add(&target->digest, batch, error) || !losses_add(target->losses, batch, error))
         return false;
+    if (!patched_leaves_add(&target->patched, batch, error))
+        return false;
     if (target->written == NULL || target->is_layered)
         return true;
     return list_stored_extents(target->written, batch, error);
 }
 
+/* It is put off until a workload no longer waits for the pass, or the next pass is about to write. */
+static bool read_back_patches(struct target *target, struct error *error)
+{
+    return patched_leaves_read_back(&target->patched, target->task, target->device, &target->contents.disk,
+                                    &target->digest, error);
+}
+
 static bool begin_pass(struct target *target, struct error *error)
 {
-    if (!target_prepare(target, error))
+    if (!target_prepare(target, error) || !read_back_patches(target, error))
         return false;
 
     const bool makes_room = !target->is_touched && target->must_make_room && !target->settings.delta;
@@ -157,19 +166,30 @@ static bool write_stream(struct sink *sink, struct stream *stream, struct error 
             return target_prepare(target, error);
         if (!begin_pass(target, error) || !write_pass(target, stream->pipeline, first, error))
             return false;
-        if (target->after_pass != NULL && !target->after_pass(target, error))
+        if (target->after_pass == NULL)
+            continue;
+        /* The sender reads its next pass meanwhile. */
+        if (!target->after_pass(target, error) || !read_back_patches(target, error))
             return false;
     }
     return false;
 }
 
-static bool flush(struct sink *sink, struct error *error)
+bool target_flush(struct target *target, struct error *error)
 {
-    struct target *target = container_of(sink, struct target, sink);
 
     if (!target->is_flushed)
         target->is_flushed = writer_flush(target->task, target->device, error);
     return target->is_flushed;
+}
+
+static bool complete_pass(struct sink *sink, struct error *error)
+{
+    struct target *target = container_of(sink, struct target, sink);
+
+    if (!target_flush(target, error))
+        return false;
+    return read_back_patches(target, error);
 }
 
 bool target_check_settings(const struct target_settings *settings, struct error *error)
@@ -190,7 +210,7 @@ bool target_check_settings(const struct target_settings *settings, struct error 
 bool target_open(struct target *target, struct task *task, const char *name, struct contents contents,
                  struct target_settings settings, struct losses *losses, struct error *error)
 {
-    target->sink = (struct sink){.name = name, .write = write_stream, .wait = flush};
+    target->sink = (struct sink){.name = name, .write = write_stream, .wait = complete_pass};
     target->task = task;
     target->result.name = name;
     target->settings = settings;
@@ -200,7 +220,13 @@ bool target_open(struct target *target, struct task *task, const char *name, str
     if (settings.drop_metadata)
         disk_drop_metadata(&target->contents.disk);
     target->is_layered = contents.has_passes || settings.delta;
-    disk_digest_begin(&target->digest, contents.disk.size_bytes, target->is_layered);
+    disk_digest_begin(&target->digest, contents.disk.size_bytes,
+                      target->is_layered ? KEEP_DIGESTS : KEEP_NOTHING);
+    if (target->is_layered) {
+        if (!fingerprint_key_generate(&target->fingerprint_key, error))
+            return false;
+        target->sink.fingerprint_key = &target->fingerprint_key;
+    }
     if (!preflight(target, error))
         return false;
     if (target->device != NULL) {
@@ -221,7 +247,7 @@ bool target_finish(struct target *target, const uint8_t *digest, struct error *e
         if (!tail_erase(&target->tail, error))
             return false;
     }
-    if (!flush(&target->sink, error))
+    if (!complete_pass(&target->sink, error))
         return false;
     if (device->disk.kind != DISK_FILE && !device_has_kept_its_size(device))
         return fail(error, NSCLONE_FAILED, "%s changed its size while it was written", target->sink.name);

@@ -14,6 +14,13 @@ bool target_open(struct target *target, struct task *task, const char *name, str
  * has not. */
 bool target_prepare(struct target *target, struct error *error) MUST_CHECK;
 
+/* From now on, a failure leaves a new namespace in place, so that a migration can go on with --delta. A zoned
+ * one does not take that, and is still deleted. */
+void target_allow_resuming(struct target *target);
+
+/* Makes what has been written durable. */
+bool target_flush(struct target *target, struct error *error) MUST_CHECK;
+
 /* Erases old signatures past the disk's end, flushes, and checks the `digest` unless that is NULL. Then reads
  * the target back if --verify or a doubt calls for it, and gives a new file its name. */
 bool target_finish(struct target *target, const uint8_t *digest, struct error *error) MUST_CHECK;

@@ -3,6 +3,7 @@
 #include "device/changes.h"
 #include "device/stack.h"
 #include "stream/device_reader.h"
+#include "stream/filters.h"
 
 /* A device serves one thread at a time, so the target is opened once more. */
 static struct stream *open_stream(struct target_digests *digests, const struct target *target,
@@ -37,7 +38,12 @@ static struct stream *open_stream(struct target_digests *digests, const struct t
         .unwritten_is_unreadable = true,
     };
 
-    return device_reader_open(target->task, settings, error);
+    const struct fingerprint_key *key = target->sink.fingerprint_key;
+    CLEANUP(stream_closep) struct stream *stream = device_reader_open(target->task, settings, error);
+
+    if (stream == NULL || (key != NULL && !filter_fingerprint_pages(stream, key, error)))
+        return NULL;
+    return TAKE(stream);
 }
 
 bool target_digests_start(struct target_digests *digests, struct target *target, struct error *error)

@@ -53,6 +53,16 @@ static bool open_both(struct job *job, struct backup *backup, const char *source
     return backup->knows_folder;
 }
 
+/* Without the private key, no later run can build on an encrypted image. */
+static struct snapshot_settings settings_for(const struct job *job, const struct backup *backup)
+{
+    struct snapshot_settings settings = snapshot_settings_of(job);
+
+    if (backup->policy.full_every > 1 && (!keys_can_encrypt(job->keys) || keys_can_decrypt(job->keys)))
+        settings.image.purpose = IMAGE_TO_BUILD_ON;
+    return settings;
+}
+
 static bool take_snapshot(struct job *job, struct backup *backup, struct operands operands,
                           struct error *error)
 {
@@ -71,7 +81,7 @@ static bool take_snapshot(struct job *job, struct backup *backup, struct operand
     /* A dry run has not created its new folder, so the image's place cannot be checked. */
     if (backup->has_new_folder && job_has(job, NSCLONE_DRY_RUN))
         return true;
-    if (!snapshot_check(snapshot, backup->image, snapshot_settings_of(job), &job->losses, error))
+    if (!snapshot_check(snapshot, backup->image, settings_for(job, backup), &job->losses, error))
         return false;
     if (job_has(job, NSCLONE_DRY_RUN))
         return true;
@@ -178,6 +188,8 @@ static bool backup(struct job *job, struct operands operands, struct error *erro
 
     ok = snapshot_close(&backup.snapshot, ok, error);
     folder_settle_plan(&backup.folder);
+    if (!ok && error->status == NSCLONE_DAMAGED && backup.image[0] != '\0' && !backup.is_full)
+        find_damage_in_chain(&backup.folder);
     if (ok)
         ok = check_and_prune(job, &backup, error);
     if (backup.knows_folder) {

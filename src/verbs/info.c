@@ -13,7 +13,7 @@ static void report_header(struct nsclone_report *report, const struct image_head
     report_boolean(report, "live", header_has(header, FEATURE_PASSES));
     if (header_has(header, FEATURE_PARENT)) {
         report_text(report, "parent", header->parent.name);
-        report_text(report, "parent_id", text_hex(header->parent.id, IMAGE_ID_BYTES).s);
+        report_text(report, "parent_id", text_hex(header->parent.identity.id, IMAGE_ID_BYTES).s);
     }
     report_number(report, "chain_length", header->parent.depth + UINT64_C(1));
     report_disk(report, &header->disk);
@@ -57,6 +57,9 @@ static bool info(struct job *job, struct operands operands, struct error *error)
     report_header(job->report, image->header);
     report_boolean(job->report, "encrypted", input_is_encrypted(image->input));
     report_image(job->report, &result);
+    /* The header's count is too high once ancestors have been flattened. */
+    if (image->chain != NULL)
+        report_number(job->report, "chain_length", image->chain->image_count);
     return ok;
 }
 

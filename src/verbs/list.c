@@ -15,7 +15,7 @@ static void report_entry(struct nsclone_report *report, const struct folder *fol
     if (entry->access != ENTRY_READ)
         return;
     report_number(report, key_of("images", i, "size_bytes").s, entry->size_bytes);
-    report_text(report, key_of("images", i, "digest").s, text_hex(entry->digest, DIGEST_BYTES).s);
+    report_text(report, key_of("images", i, "digest").s, text_hex(entry->identity.digest, DIGEST_BYTES).s);
     if (!entry->is_full)
         report_text(report, key_of("images", i, "parent").s, entry->parent);
 }

@@ -106,8 +106,10 @@ static bool migrate_to_host(struct job *job, struct copy *copy, const struct loc
     }
     if (sender->result.has_sent_header && job_has(job, NSCLONE_DRY_RUN))
         report_boolean(job->report, "dry_run", true);
-    if (sender->result.is_complete)
+    if (sender->result.is_complete) {
         report_number(job->report, "sent_bytes", sender->result.sent_bytes);
+        report_number(job->report, "received_bytes", sender->result.received_bytes);
+    }
     return ok;
 }
 

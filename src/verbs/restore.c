@@ -47,6 +47,18 @@ static bool write_target(struct job *job, struct restore *restore, struct error 
     return true;
 }
 
+/* Any other stream has checked every leaf before it was written. A live image in a pipe comes with patched
+ * leaves, which only the target can put together. */
+static const uint8_t *digest_to_expect(const struct job *job, const struct restore *restore)
+{
+    const bool drops_metadata =
+        job_has(job, NSCLONE_DROP_METADATA) && restore->image->header->disk.metadata_size != 0;
+
+    if (!restore->target.is_layered || drops_metadata)
+        return NULL;
+    return decoder_trailer(restore->image->decoder)->digest;
+}
+
 static bool run(struct job *job, struct restore *restore, struct operands operands, struct error *error)
 {
     const bool salvages = job_has(job, NSCLONE_SALVAGE);
@@ -56,7 +68,8 @@ static bool run(struct job *job, struct restore *restore, struct operands operan
         return false;
 
     if (!job_has(job, NSCLONE_DRY_RUN)) {
-        if (!write_target(job, restore, error) || !target_finish(&restore->target, NULL, error))
+        if (!write_target(job, restore, error) ||
+            !target_finish(&restore->target, digest_to_expect(job, restore), error))
             return false;
     } else if (!job_has(job, NSCLONE_VERIFY)) {
         return true;

@@ -14,10 +14,11 @@ struct verify {
 };
 
 /* Merging skips what later layers replace, so each file of a chain is also checked alone. */
-static bool check_files(struct job *job, const struct chain *chain, struct error *error)
+static bool check_files(struct job *job, const struct chain *chain, enum image_content content,
+                        struct error *error)
 {
     for (size_t i = 0; chain != NULL && i < chain->image_count; i++) {
-        if (!check_file(&job->task, chain->images[i].path, job->keys, error))
+        if (!check_file(&job->task, chain->images[i].path, job->keys, content, error))
             return false;
     }
     return true;
@@ -27,7 +28,14 @@ static bool check_alone(struct job *job, struct image_reader *image, struct erro
 {
     if (image->chain == NULL)
         return check_image(image, NULL, error);
-    if (!check_files(job, image->chain, error))
+
+    /* Only the merged data shows whether a patched leaf comes to its digest. */
+    if (image->chain->may_have_patches) {
+        if (!check_files(job, image->chain, CONTENT_CHECKSUMS, error))
+            return false;
+        return check_image(image, NULL, error);
+    }
+    if (!check_files(job, image->chain, CONTENT_DATA, error))
         return false;
     return image_reader_for_each(image, TABLES_ONLY, NULL, NULL, error);
 }
@@ -44,7 +52,7 @@ static bool check_against(struct job *job, struct verify *verify, const char *di
     if (image->header->map == NSCLONE_MAP_FS && image_reader_can_seek(image) &&
         !image_reader_merge(image, error))
         return false;
-    if (!check_files(job, image->chain, error))
+    if (!check_files(job, image->chain, CONTENT_DATA, error))
         return false;
     if (!compare_image(image, &verify->disk, &job->losses, &verify->comparison, error))
         return false;

@@ -51,6 +51,7 @@ static void check_batch(const struct batch *batch)
     require(batch_stored_bytes(batch) <= BATCH_DATA_BYTES);
     while (leaf_walk_next(&walk, &leaf))
         require(leaf.range.start < leaf.range.end && leaf.range.end <= batch->range.end);
+    require(walk.leaf == batch->leaf_count);
 }
 
 static void read_in_order(struct image_reader *reader, struct codec *codec, struct batch *batch,
@@ -76,9 +77,13 @@ static void read_merged(struct image_reader *reader, struct codec *codec, struct
     struct merger *merger =
         image_reader_merge(reader, error) ? merger_new(reader->chain, codec, 1, error) : NULL;
 
-    for (int count = 0; merger != NULL && count < BATCHES_MOST && merger_has_more(merger) &&
-                        merger_next(merger, batch, error);
+    struct range rest = {0, reader->header->disk.size_bytes};
+
+    for (int count = 0; merger != NULL && count < BATCHES_MOST && rest.start < rest.end &&
+                        merger_load(merger, batch, &rest, 1, error);
          count++) {
+        require(batch->range.end > rest.start);
+        rest.start = batch->range.end;
         require(merger_assemble(merger, 0, batch, error) || error->status == NSCLONE_DAMAGED);
         check_batch(batch);
     }

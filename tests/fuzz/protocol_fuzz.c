@@ -1,6 +1,7 @@
 /* What a sender could say to a receiver, which may write nowhere, and each message that the other could. */
 #include "fuzz.h"
 
+#include "peer/leaf_entry.h"
 #include "peer/protocol.h"
 #include "peer/shell.h"
 
@@ -26,7 +27,13 @@ static void decode_message(const uint8_t *data, size_t bytes)
 
     require(!fact_decode(&message, &fact) || strchr(fact.text, '\0') <= end);
     require(!text_message_decode(&message, &number, &text) || strchr(text, '\0') <= end);
-    require(!leaf_decode(message.content, 0, &leaf) || leaf.range.start < leaf.range.end);
+    for (enum protocol_version version = PROTOCOL_WHOLE_LEAVES; version <= PROTOCOL_PAGES; version++) {
+        const size_t entry_bytes = leaf_entry_bytes(version, data, bytes);
+
+        require(entry_bytes <= LEAF_ENTRY_BYTES_MAX);
+        require(entry_bytes > bytes || !leaf_entry_decode(version, data, LEAF_BYTES, &leaf) ||
+                leaf.range.start < leaf.range.end);
+    }
     require(!location_parse((const char *)message.content, &location, &error) ||
             (location.host[0] != '-' && strpbrk(location.host, " ;$`'\"\n") == NULL && location.path <= end));
 }

@@ -72,14 +72,14 @@ static void chains_and_deltas_follow_a_namespace(void **state)
 /* With a fitting checksum, as someone who meant it would. */
 static void name_parent(const char *path, const char *name)
 {
-    const size_t frame_bytes = FRAME_HEAD_BYTES + HEADER_CONTENT_BYTES;
+    const size_t frame_bytes = FRAME_HEAD_BYTES + HEADER_2_CONTENT_BYTES;
     struct hasher hasher = {0};
     struct error error;
     size_t bytes = 0;
     uint8_t *image = read_file(path, &bytes);
     uint8_t *frame = image + PACKED_MAGIC_BYTES;
 
-    snprintf((char *)frame + frame_bytes - 256, 256, "%s", name);
+    snprintf((char *)frame + FRAME_HEAD_BYTES + HEADER_CONTENT_BYTES - 256, 256, "%s", name);
     hasher_begin(&hasher);
     hasher_add(&hasher, frame, frame_bytes);
     assert_true(hasher_end(&hasher, frame + frame_bytes, &error));

@@ -129,7 +129,8 @@ static uint64_t restore_with_delta(const char *path, enum image_view view, const
 
     struct stream *stream = image_reader_stream(image, (struct image_stream_settings){0}, &error);
 
-    succeeds(stream != NULL && filter_drop_unchanged(stream, &digests.baseline.leaves, &error));
+    succeeds(stream != NULL &&
+             filter_drop_unchanged(stream, &digests.baseline.leaves, target.sink.fingerprint_key, &error));
     succeeds(target.sink.write(&target.sink, stream, &error));
     stream_close(stream);
     succeeds(baseline_finish(&digests.baseline, &error));
@@ -143,7 +144,7 @@ static uint64_t restore_with_delta(const char *path, enum image_view view, const
 static void a_restore_can_have_the_filter_of_delta(void **state)
 {
     (void)state;
-    assert_int_equal(restore_with_delta("image", VIEW_DISK, "stale"), LEAF_BYTES);
+    assert_int_equal(restore_with_delta("image", VIEW_DISK, "stale"), PAGE_BYTES);
     expect_the_disk("stale");
 }
 
@@ -173,14 +174,16 @@ static void an_image_can_become_an_incremental_of_another(void **state)
     snapshot("stale", "base", FORCED, NSCLONE_OK);
     succeeds(parent_open(&parent, &task, "base", &(struct keys){0}, &error) &&
              parent_link(&parent, &header, &error));
-    succeeds(parent_start_baseline(&parent, &error));
+
     image_writer_init(&writer, &task, "child", &losses);
     succeeds(image_writer_begin(&writer, output_to_file(&task, "child", false, &error), header,
                                 (struct image_writer_settings){.level = 1}, &error));
+    succeeds(parent_start_baseline(&parent, writer.sink.fingerprint_key, &error));
 
     struct stream *stream = image_reader_stream(image, (struct image_stream_settings){0}, &error);
 
-    succeeds(stream != NULL && filter_drop_unchanged(stream, &parent.baseline.leaves, &error));
+    succeeds(stream != NULL &&
+             filter_drop_unchanged(stream, &parent.baseline.leaves, writer.sink.fingerprint_key, &error));
     succeeds(writer.sink.write(&writer.sink, stream, &error));
     stream_close(stream);
     memcpy(summary.digest, decoder_trailer(image->decoder)->digest, DIGEST_BYTES);
@@ -189,7 +192,7 @@ static void an_image_can_become_an_incremental_of_another(void **state)
     parent_close(&parent);
     image_reader_close(image);
 
-    assert_int_equal(writer.result.contents.bytes[EXTENT_DATA], LEAF_BYTES);
+    assert_int_equal(writer.result.contents.bytes[EXTENT_DATA], PAGE_BYTES);
     restore("child", "restored", NULL, NSCLONE_OK);
     expect_the_disk("restored");
 }
