@@ -210,6 +210,9 @@ bool receiver_say_ready(struct receiver *receiver, struct error *error)
         return false;
     if (!send_text_message(receiver->channel, MESSAGE_READY, 0, "", error))
         return false;
+    /* An older sender would not tell its user of the namespace. */
+    if (channel_version(receiver->channel) >= PROTOCOL_PAGES)
+        target_allow_resuming(target);
     if (target->settings.delta)
         background_start(&receiver->digest_sender, send_digests, receiver);
     target->after_pass = confirm_pass;

@@ -210,6 +210,7 @@ bool sender_open(struct sender *sender, const struct location *location, const s
     sender->task = source->task;
     sender->settings = settings;
     sender->host = location->host;
+    sender->target_name = location->path;
     sender->is_disk_empty = header.disk.size_bytes == 0;
     image_writer_init(&sender->writer, source->task, location->path, losses);
     if (!check_container(source, location->path, error) ||
@@ -222,6 +223,9 @@ bool sender_open(struct sender *sender, const struct location *location, const s
     if (settings.target.dry_run)
         return await(sender, MESSAGE_RESULT, error);
     sender->result.was_ready = await(sender, MESSAGE_READY, error);
+    sender->result.keeps_namespace = sender->result.was_ready && settings.target.create &&
+                                     header.disk.zone_bytes == 0 &&
+                                     channel_version(sender->channel) >= PROTOCOL_PAGES;
     return sender->result.was_ready;
 }
 
@@ -297,6 +301,29 @@ void sender_explain(struct sender *sender, struct error *error)
     usleep((useconds_t)(LAST_WORDS_SECONDS * 1e6));
     if (channel_diagnostics(channel).s[0] != '\0')
         error_append(error, " (%s)", channel_diagnostics(channel).s);
+}
+
+static const struct relayed_fact *relayed(const struct sender *sender, const char *key)
+{
+    size_t i = 0;
+
+    while (strcmp(relayed_keys[i], key) != 0)
+        i++;
+    return &sender->result.relayed[i];
+}
+
+void sender_mention_namespace(const struct sender *sender, struct error *error)
+{
+    const bool has_told = sender->has_verdict && !sender->result.is_complete;
+
+    if (has_told || !sender->result.has_sent_header || sender->settings.target.dry_run)
+        return;
+    if (sender->result.keeps_namespace || sender->has_verdict)
+        mention_kept_namespace(error, sender->host, sender->sink.name, sender->target_name,
+                               (uint32_t)relayed(sender, "nsid")->fact.number);
+    else
+        error_append(error, ". A new namespace may be left; to check, run on %s: nvme list-ns --all %s",
+                     sender->host, text_quoted(sender->target_name).s);
 }
 
 void sender_close(struct sender *sender)

@@ -320,9 +320,20 @@ int32_t new_namespace_delete(struct new_namespace *plan)
     return result;
 }
 
-void new_namespace_close(struct new_namespace *plan, struct error *failure)
+void mention_kept_namespace(struct error *error, const char *host, const char *node, const char *controller,
+                            uint32_t nsid)
 {
-    if (failure != NULL && plan->nsid != 0) {
+    error_append(error,
+                 ". The new namespace %s stays, but is incomplete and must not be used; to delete it, "
+                 "run%s%s: nvme delete-ns %s -n %u",
+                 node, host != NULL ? " on " : "", host != NULL ? host : "", text_quoted(controller).s, nsid);
+}
+
+void new_namespace_close(struct new_namespace *plan, bool keep, struct error *failure)
+{
+    if (failure != NULL && plan->nsid != 0 && keep) {
+        mention_kept_namespace(failure, NULL, plan->node, plan->controller.name, plan->nsid);
+    } else if (failure != NULL && plan->nsid != 0) {
         const int32_t result = new_namespace_delete(plan);
 
         if (result == 0)

@@ -51,8 +51,13 @@ bool new_namespace_create(struct new_namespace *plan, struct error *error) MUST_
 /* Deletes the namespace, if it exists. Its node must be closed. Returns the drive's result. */
 int32_t new_namespace_delete(struct new_namespace *plan) MUST_CHECK;
 
-/* After a `failure`, which is otherwise NULL, deletes the namespace and adds that to the error. */
-void new_namespace_close(struct new_namespace *plan, struct error *failure);
+/* After a `failure`, which is otherwise NULL, deletes the namespace unless it is to be kept, and adds to the
+ * error what became of it. */
+void new_namespace_close(struct new_namespace *plan, bool keep, struct error *failure);
+
+/* Adds to an error that an incomplete namespace stays, and how to delete it. `host` is NULL for this host. */
+void mention_kept_namespace(struct error *error, const char *host, const char *node, const char *controller,
+                            uint32_t nsid);
 
 /* Fetches the catalog of an open controller. */
 bool read_catalog(const struct controller *controller, bool expects_zones, struct catalog *catalog,

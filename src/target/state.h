@@ -68,6 +68,7 @@ struct target {
     uint64_t needed_bytes; /* of a thin target's capacity */
     bool must_make_room;   /* the target's old data has to be deallocated before the new is written */
 
+    bool keeps_namespace; /* a new one, after a failure; see target_allow_resuming */
     bool is_prepared;
     bool is_touched;
     bool is_flushed;

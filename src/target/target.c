@@ -89,6 +89,12 @@ bool target_prepare(struct target *target, struct error *error)
     return device_settle(device, error);
 }
 
+void target_allow_resuming(struct target *target)
+{
+    assert(target->is_prepared);
+    target->keeps_namespace = target->settings.create && target->contents.disk.zone_bytes == 0;
+}
+
 static bool account_for(struct target *target, const struct batch *batch, struct error *error)
 {
     if (batch->range.start == 0 && batch->pass == 0)
@@ -200,7 +206,9 @@ bool target_check_settings(const struct target_settings *settings, struct error 
         (wanted->has_lba_format || wanted->size_bytes != 0 || wanted->capacity_bytes != 0))
         return fail(error, NSCLONE_USAGE, "--size, --capacity and --lba-format need --create");
     if (settings->delta && settings->create)
-        return fail(error, NSCLONE_USAGE, "--delta does not go with --create; a new namespace holds nothing");
+        return fail(error, NSCLONE_USAGE,
+                    "--delta does not go with --create; to resume, give the namespace that was created as "
+                    "the target");
     if (wanted->size_bytes > DISK_BYTES_MAX ||
         wanted->capacity_bytes > tighter_limit(wanted->size_bytes, DISK_BYTES_MAX))
         return fail(error, NSCLONE_USAGE, "--size must be below 1 EiB, and --capacity at most the size");
@@ -275,8 +283,9 @@ void target_close(struct target *target, struct error *failure)
         device_reread_partitions(target->device, target->task);
     device_close(TAKE(target->device));
     newfile_close(&target->file);
-    new_namespace_close(&target->new_namespace, failure);
+    new_namespace_close(&target->new_namespace, target->keeps_namespace, failure);
     tail_close(&target->tail);
+    patched_leaves_close(&target->patched);
     disk_digest_close(&target->digest);
     extent_list_free(TAKE(target->written));
 }

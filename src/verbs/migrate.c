@@ -4,9 +4,35 @@
 #include "source/wrapped_disk.h"
 #include "target/target_digests.h"
 
-static void advise_resuming(const struct job *job, struct error *error)
+#include <string.h>
+
+/* `host` is empty for this one. */
+static struct text how_to_resume(const char *host, const char *new_namespace)
 {
-    if (!job_has(job, NSCLONE_CREATE))
+    const bool is_ipv6 = strchr(host, ':') != NULL;
+    const char *at = strrchr(host, '@');
+    const char *address = at != NULL ? at + 1 : host;
+    const struct text target =
+        text_printf("%.*s%s%s%s%s%s", (int)(address - host), host, is_ipv6 ? "[" : "", address,
+                    is_ipv6 ? "]" : "", host[0] != '\0' ? ":" : "", new_namespace);
+
+    return text_printf("migrate to %s with --delta --force, in place of --create and its options",
+                       text_quoted(target.s).s);
+}
+
+/* Nothing can be said later if this process is killed. */
+static void announce_namespace(struct job *job, const char *host, const char *new_namespace)
+{
+    task_note(&job->task, NSCLONE_NOTE_INFO, "created %s, which stays if the copy is cut; to resume then, %s",
+              new_namespace, how_to_resume(host, new_namespace).s);
+}
+
+static void advise_resuming(const struct job *job, const char *host, const char *kept_namespace,
+                            struct error *error)
+{
+    if (kept_namespace != NULL)
+        error_append(error, ". To resume, %s", how_to_resume(host, kept_namespace).s);
+    else if (!job_has(job, NSCLONE_CREATE))
         error_append(error, ". To resume, run the migration again with --delta --force");
 }
 
@@ -35,6 +61,9 @@ static bool copy_to_target(struct job *job, struct copy *copy, struct target *ta
         return false;
     if (!target_prepare(target, error))
         return false;
+    target_allow_resuming(target);
+    if (target->keeps_namespace)
+        announce_namespace(job, "", target->sink.name);
     if (!copy_run(copy, &target->sink, settings.delta ? &digests.baseline : NULL, error))
         return false;
     return target_finish(target, copy->summary.has_digest ? copy->summary.digest : NULL, error);
@@ -47,8 +76,8 @@ static bool migrate_locally(struct job *job, struct copy *copy, const char *name
 
     /* The target is closed before --on-resume, which may want to use it. */
     target_close(&target, is_copied ? NULL : error);
-    if (!is_copied && target.is_touched && target.file.name == NULL)
-        advise_resuming(job, error);
+    if (!is_copied && (target.is_touched || target.keeps_namespace) && target.file.name == NULL)
+        advise_resuming(job, "", target.keeps_namespace ? target.sink.name : NULL, error);
 
     const bool ok = copy_close(copy, is_copied, error);
 
@@ -74,6 +103,8 @@ static bool copy_to_sender(struct job *job, struct copy *copy, struct sender *se
     if (settings.target.dry_run)
         return true;
 
+    if (sender->result.keeps_namespace)
+        announce_namespace(job, location->host, sender->sink.name);
     if (!copy_run(copy, &sender->sink, settings.target.delta ? &sender->remote.baseline : NULL, error))
         return false;
     return sender_finish(sender, &copy->summary, error);
@@ -91,8 +122,11 @@ static bool migrate_to_host(struct job *job, struct copy *copy, const struct loc
 
     if (!ok)
         sender_explain(sender, error);
+    if (!ok && job_has(job, NSCLONE_CREATE))
+        sender_mention_namespace(sender, error);
     if (!ok && sender->result.was_ready)
-        advise_resuming(job, error);
+        advise_resuming(job, location->host, sender->result.keeps_namespace ? sender->sink.name : NULL,
+                        error);
     ok = copy_close(copy, ok, error);
     sender_close(sender);
 
