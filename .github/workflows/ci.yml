@@ -20,6 +20,7 @@ jobs:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
+          fetch-depth: 0 # some tests build the last release from the history
 
       # The container has no modules for the runner's kernel, so it cannot load them.
       - name: Load the kernel modules that the tests use

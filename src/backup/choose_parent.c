@@ -54,11 +54,17 @@ static bool check_chain(const struct folder *folder, size_t newest, enum depth d
     return true;
 }
 
+/* The failed copy has stopped the job's task, so the search needs one of its own. */
 void find_damage_in_chain(const struct folder *folder)
 {
+    struct folder searched = *folder;
     struct error ignored;
+    struct task task;
 
-    check_chain(folder, folder->count - 1, DEPTH_ALL_EXPANDED, &ignored);
+    task_begin(&task, folder->task->callbacks, folder->task->threads, folder->task->rate_bytes);
+    searched.task = &task;
+    check_chain(&searched, folder->count - 1, DEPTH_ALL_EXPANDED, &ignored);
+    task_end(&task);
 }
 
 static enum depth choose_depth(const struct folder *folder, const struct backup_policy *policy,

@@ -116,6 +116,20 @@ flip() {
     printf '%b' "\\x$(printf %02x $((byte ^ 1)))" | put "$1" "$2"
 }
 
+# forge IMAGE TAG OFFSET BYTES VALUE   in the content of the first frame with that tag, with a fitting checksum
+forge() {
+    python3 - "$@" <<'PYTHON'
+import hashlib, sys
+path, tag, offset, size, value = sys.argv[1:]
+image = bytearray(open(path, "rb").read())
+at = image.index(tag.encode()) - 8
+end = at + 8 + int.from_bytes(image[at + 4:at + 8], "little")
+image[at + 40 + int(offset):at + 40 + int(offset) + int(size)] = int(value, 0).to_bytes(int(size), "little")
+image[end - 32:end] = hashlib.sha256(image[at:end - 32]).digest()
+open("forged", "wb").write(image)
+PYTHON
+}
+
 # restores_as IMAGE DISK [OPTION...]
 restores_as() {
     rm -f restored
@@ -125,6 +139,15 @@ restores_as() {
 
 change() {
     head -c 5000 /dev/urandom | put disk $((RANDOM * 2000))
+}
+
+# change_pages FILE COUNT   so many different pages get noise
+change_pages() {
+    python3 -c 'import os, random, sys
+with open(sys.argv[1], "r+b") as disk:
+    for page in random.sample(range(os.path.getsize(sys.argv[1]) // 4096), int(sys.argv[2])):
+        disk.seek(page * 4096)
+        disk.write(os.urandom(4096))' "$@"
 }
 
 listed() {

@@ -33,20 +33,6 @@ test_the_second_reader_reads_what_is_written_now() { # quick
     cmp disk second
 }
 
-# forge IMAGE TAG OFFSET BYTES VALUE   in the content of the first frame with that tag, with a fitting checksum
-forge() {
-    python3 - "$@" <<'PYTHON'
-import hashlib, sys
-path, tag, offset, size, value = sys.argv[1:]
-image = bytearray(open(path, "rb").read())
-at = image.index(tag.encode()) - 8
-end = at + 8 + int.from_bytes(image[at + 4:at + 8], "little")
-image[at + 40 + int(offset):at + 40 + int(offset) + int(size)] = int(value, 0).to_bytes(int(size), "little")
-image[end - 32:end] = hashlib.sha256(image[at:end - 32]).digest()
-open("forged", "wb").write(image)
-PYTHON
-}
-
 test_absurd_claims_are_refused_at_once_in_little_memory() {
     local claim
 

@@ -43,10 +43,22 @@ test_damage_fails_its_own_range_alone() {
     for key in "" "--recipient=$(age-keygen -y key)"; do
         nsclone snapshot -f ${key:+"$key"} disk image
         flip image $((10 << 20))
-        exits 1 serve image 'qemu-io -r -f raw -c "read 9M 4K" "$uri"' identity=key
+        exits 1 serve image 'qemu-io -r -f raw -c "read 9M 2M" "$uri"' identity=key
         grep -q "Input/output error" out
-        serve image 'qemu-io -r -f raw -c "read 9M 4K" "$uri"; qemu-io -r -f raw -c "read 0 8M" -c "read 12M 8M" "$uri"' identity=key
+        serve image 'qemu-io -r -f raw -c "read 9M 2M" "$uri"; qemu-io -r -f raw -c "read 0 8M" -c "read 12M 8M" "$uri"' identity=key
     done
+}
+
+test_a_chain_of_single_pages_is_served() {
+    local day
+
+    head -c 10M /dev/urandom >disk
+    for day in {1..12}; do
+        change_pages disk $((day * 20))
+        nsclone backup disk folder
+    done
+    serve "$(newest folder)" 'nbdcopy "$uri" copy'
+    cmp disk copy
 }
 
 test_the_first_read_of_a_vast_image_is_no_scan() {

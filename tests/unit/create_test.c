@@ -191,6 +191,25 @@ static void a_failure_deletes_the_new_namespace_and_no_other(void **state)
     expect_counter(target, "deletes", 0);
 }
 
+static void a_migration_that_fails_keeps_its_namespace_and_can_be_resumed(void **state)
+{
+    char node[64];
+
+    (void)state;
+    begin("tlbaag=8", "empty,fail_opcode=1,fail_after=3");
+    migrate(source->name, target->controller, CREATE(), NSCLONE_FAILED);
+    snprintf(node, sizeof node, "%s", text("target"));
+    expect_error(node);
+    expect_error("delete-ns");
+    expect_error("--delta --force");
+    expect_counter(target, "namespaces", 1);
+
+    assert_true(emu_set(target->emu, "fail_opcode=none"));
+    migrate(source->name, node, OPTIONS(.flags = NSCLONE_DELTA | NSCLONE_FORCE), NSCLONE_OK);
+    emu_power_cut(target->emu);
+    expect_copy_in(source, target, 1);
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -200,6 +219,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(the_user_may_override_each_choice),
         cmocka_unit_test(refusals_and_dry_runs_change_nothing),
         cmocka_unit_test(a_failure_deletes_the_new_namespace_and_no_other),
+        cmocka_unit_test(a_migration_that_fails_keeps_its_namespace_and_can_be_resumed),
     };
 
     return run_cases(tests, COUNT_OF(tests), NULL, argc, argv);

@@ -72,6 +72,35 @@ static void every_cut_and_every_flipped_byte_is_found(void **state)
     }
 }
 
+/* The child has two patched leaves, and holds no data of the second. */
+static void every_flipped_byte_of_a_patch_is_found(void **state)
+{
+    size_t bytes = 0;
+
+    (void)state;
+    make_disk(200000, 12288, 40, 1);
+    snapshot("disk", "base", FORCED, NSCLONE_OK);
+
+    const int fd = open("disk", O_WRONLY);
+
+    assert_int_equal(pwrite(fd, "change", 6, 5000), 6);
+    assert_int_equal(fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 77824, 4096), 0);
+    close(fd);
+    snapshot("disk", "child", OPTIONS(.parent = "base"), NSCLONE_OK);
+    assert_int_equal(number("data_bytes"), PAGE_BYTES);
+
+    uint8_t *image = read_file("child", &bytes);
+
+    for (size_t at = 0; at < bytes; at++) {
+        context("byte %zu", at);
+        expect_damage(image, at);
+        image[at] ^= 1 << at % 8;
+        expect_damage(image, bytes);
+        image[at] ^= 1 << at % 8;
+    }
+    free(image);
+}
+
 static size_t next_record(const uint8_t *image, size_t bytes, size_t from)
 {
     static const uint8_t magic[] = {0x5b, 0x2a, 0x4d, 0x18};
@@ -153,6 +182,7 @@ int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(every_cut_and_every_flipped_byte_is_found),
+        cmocka_unit_test(every_flipped_byte_of_a_patch_is_found),
         cmocka_unit_test(records_cannot_be_dropped_repeated_swapped_or_borrowed),
         cmocka_unit_test(damaged_data_never_reaches_the_target),
         cmocka_unit_test(crc32c_gives_the_published_values),

@@ -83,6 +83,32 @@ static void one_bit_costs_one_record_at_most(void **state)
     flip_around("child", 2 * (uint64_t)RECORD_BYTES);
 }
 
+static void patches_survive_with_the_pages_below_them(void **state)
+{
+    size_t bytes = 0;
+    size_t child_bytes = 0;
+
+    (void)state;
+    make_disk();
+    snapshot("disk", "base", FORCED, NSCLONE_OK);
+    for (size_t at = 0; at < DISK_BYTES; at += 100000)
+        disk[at] ^= 0x80;
+    write_file("disk", disk, DISK_BYTES);
+    snapshot("disk", "patches", OPTIONS(.parent = "base"), NSCLONE_OK);
+    flip_around("patches", 2 * (uint64_t)RECORD_BYTES);
+
+    uint8_t *base = read_file("base", &bytes);
+    uint8_t *child = read_file("patches", &child_bytes);
+
+    write_file("base", base, bytes / 2);
+
+    const uint64_t lost = salvage(child, child_bytes);
+
+    expect(lost >= RECORD_BYTES && lost <= DISK_BYTES - RECORD_BYTES);
+    free(base);
+    free(child);
+}
+
 static void a_cut_or_a_gap_keeps_the_rest(void **state)
 {
     size_t bytes = 0;
@@ -125,6 +151,7 @@ int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(one_bit_costs_one_record_at_most),
+        cmocka_unit_test(patches_survive_with_the_pages_below_them),
         cmocka_unit_test(a_cut_or_a_gap_keeps_the_rest),
         cmocka_unit_test(a_live_image_without_its_end_is_all_in_doubt),
     };

@@ -137,6 +137,9 @@ uint16_t __wrap_emu_io(struct emu *emu, const uint8_t *entry, void *data, uint32
     return status;
 }
 
+#define PATCHED_AT \
+    5000 /* a byte in which "child" differs from "base", in a leaf that is otherwise the same */
+
 struct scenario {
     const char *name;
     void (*prepare)(void);
@@ -189,7 +192,7 @@ static void make_old_output(void)
     static uint8_t old[DISK_BYTES];
 
     memset(old, 'o', sizeof old);
-    memcpy(old, disk, LEAF_BYTES);
+    memcpy(old, disk, LEAF_BYTES + PAGE_BYTES); /* an unchanged leaf, and a patched one */
     write_file("out", old, sizeof old);
 }
 
@@ -267,6 +270,11 @@ static void check_creation(bool succeeded, const char *error)
         expect_copy_in(source, target, 2);
     else
         expect(drive_get(target, "namespaces") == 1 || strstr(error, "delete-ns") != NULL);
+}
+
+static enum nsclone_status migrate_and_create(struct nsclone_report **report)
+{
+    return nsclone_migrate(source->name, target->controller, SLIM(.flags = NSCLONE_CREATE), report);
 }
 
 static void refill_folder(void)
@@ -397,6 +405,8 @@ static int set_up(void **state)
 
     fill_noise(disk + 250000, 20000, 2);
     assert_int_equal(pwrite(fd, disk + 250000, 20000, 250000), 20000);
+    disk[PATCHED_AT] ^= 1;
+    assert_int_equal(pwrite(fd, disk + PATCHED_AT, 1, PATCHED_AT), 1);
     close(fd);
     snapshot("disk", "child", OPTIONS(.parent = "base"), NSCLONE_OK);
     return mkdir("folder", 0700);
@@ -429,6 +439,7 @@ int main(int argc, char **argv)
         {"restore_of_a_chain", remove_output, restore_chain, check_new_file, false},
         {"restore_onto_a_namespace", make_controller, restore_namespace, check_namespace, false},
         {"restore_create", make_controller, create_namespace, check_creation, false},
+        {"migrate_create", make_controller, migrate_and_create, check_creation, false},
         {"backup", refill_folder, back_up, check_folder, false},
         {"migrate", make_old_output, migrate_here, check_old_file, false},
         {"the_sender", make_old_output, migrate_there, check_old_file, false},
