@@ -56,12 +56,14 @@ def encryption() -> None:
 
 
 def chain() -> None:
-    copy_source()
-    for seed in range(30):
-        change(Path(SOURCE), seed)
-        shell(f"nsclone backup -q --full-every 30 {SOURCE} store.out")
-    shell(f"nsclone snapshot -q {SOURCE} plain.out")
-    race("restore, with 1% changed in each link", [
-        Entrant(name, f"nsclone restore -q {image} restored", "restored", check=same(SOURCE, "restored"))
-        for name, image in (("a full image", "plain.out"), ("a chain of 30", max(Path("store.out").iterdir())))
-    ], sizes=False)
+    for piece_kib in (64, 4):
+        shell("rm -rf store.out plain.out")
+        copy_source()
+        for seed in range(31):
+            change(Path(SOURCE), seed, piece_kib << 10)
+            shell(f"nsclone backup -q --full-every 31 {SOURCE} store.out 2>/dev/null")
+        shell(f"nsclone snapshot -q {SOURCE} plain.out")
+        race(f"restore, with 1% changed in each incremental, in pieces of {piece_kib} KiB", [
+            Entrant(name, f"nsclone restore -q {image} restored", "restored", check=same(SOURCE, "restored"))
+            for name, image in (("a full image", "plain.out"), ("a chain with 30 incrementals", max(Path("store.out").glob("*.nsc"))))
+        ], sizes=False)

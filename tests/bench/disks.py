@@ -59,15 +59,28 @@ def real_bytes(count: int) -> bytes:
     return b"".join(p.read_bytes() for p in real_files(count + 64 * MIB))[:count]
 
 
-def change(path: Path, seed: int) -> None:
-    """Overwrites 1% of the data, in aligned pieces of 64 KiB, with what other such pieces hold, moved by a byte."""
-    piece = 64 << 10
+def half_compressible(rng: random.Random, count: int) -> bytes:
+    return rng.randbytes(count // 2).hex().encode()
+
+
+def database(path: Path, data_mib: int) -> None:
+    """Data that compresses by half, in a disk of four times its size."""
+    rng = random.Random(0)
+    with open(path, "wb") as f:
+        f.writelines(half_compressible(rng, MIB) for _ in range(data_mib))
+        f.truncate(4 * data_mib * MIB)
+
+
+def change(path: Path, seed: int, piece: int = 64 << 10) -> bytes:
+    """Overwrites 1% of the data, in aligned pieces, with what other such pieces hold, moved by a byte. Gives the new pieces."""
     mapped = json.loads(subprocess.run(["qemu-img", "map", "--output=json", "-f", "raw", path], check=True, stdout=subprocess.PIPE).stdout)
     pieces = [at for e in mapped if e["data"] for at in range(-(-e["start"] // piece) * piece, e["start"] + e["length"] - piece, piece)]
     chosen = random.Random(seed).sample(pieces, len(pieces) // 100 * 2)
     with open(path, "r+b") as f:
-        for to, origin in zip(chosen[::2], chosen[1::2]):
-            os.pwrite(f.fileno(), os.pread(f.fileno(), piece, origin + 1), to)
+        written = {to: os.pread(f.fileno(), piece, origin + 1) for to, origin in zip(chosen[::2], chosen[1::2])}
+        for to, content in written.items():
+            os.pwrite(f.fileno(), content, to)
+    return b"".join(written[to] for to in sorted(written))
 
 
 MAKERS = {
@@ -78,6 +91,8 @@ MAKERS = {
     "shredded": lambda p: scatter(p, 16 * GIB, 65536, 4096, real_bytes(256 * MIB)),
     "tenth": lambda p: scatter(p, GIB, 200, MIB, real_bytes(200 * MIB)),
     "tenfold": lambda p: scatter(p, 10 * GIB, 2000, MIB, real_bytes(200 * MIB)),
+    "database": lambda p: database(p, 128),
+    "large-database": lambda p: database(p, 1280),
     "random": lambda p: scatter(p, 4 * GIB, 16, 64 * MIB, os.urandom(GIB)),
 }
 
