@@ -192,7 +192,7 @@ static bool confirm_pass(struct target *target, struct error *error)
 
     /* The sender paces the later passes, since only it knows which of them a workload waits for. */
     receiver->task.ignores_rate = header_has(receiver->image->header, FEATURE_PASSES);
-    if (!target_flush(target, error))
+    if (!target->sink.wait(&target->sink, error))
         return false;
     return send_text_message(receiver->channel, MESSAGE_PASSED, 0, "", error);
 }

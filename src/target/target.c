@@ -172,28 +172,19 @@ static bool write_stream(struct sink *sink, struct stream *stream, struct error 
             return target_prepare(target, error);
         if (!begin_pass(target, error) || !write_pass(target, stream->pipeline, first, error))
             return false;
-        if (target->after_pass == NULL)
-            continue;
-        /* The sender reads its next pass meanwhile. */
-        if (!target->after_pass(target, error) || !read_back_patches(target, error))
+        if (target->after_pass != NULL && !target->after_pass(target, error))
             return false;
     }
     return false;
-}
-
-bool target_flush(struct target *target, struct error *error)
-{
-
-    if (!target->is_flushed)
-        target->is_flushed = writer_flush(target->task, target->device, error);
-    return target->is_flushed;
 }
 
 static bool complete_pass(struct sink *sink, struct error *error)
 {
     struct target *target = container_of(sink, struct target, sink);
 
-    if (!target_flush(target, error))
+    if (!target->is_flushed)
+        target->is_flushed = writer_flush(target->task, target->device, error);
+    if (!target->is_flushed)
         return false;
     return read_back_patches(target, error);
 }

@@ -169,3 +169,16 @@ test_a_parent_can_be_replaced_by_its_flattened_self() { # quick
     exits 4 nsclone verify --parent same-disk-later day3
     says "is not the parent"
 }
+
+# Otherwise the workload would be stopped while the receiver still reads.
+test_the_receiver_has_read_a_pass_back_before_the_pause_begins() {
+    need strace
+    head -c 16M /dev/urandom >disk
+    cp disk target
+    change_pages disk 200
+    attach disk
+    migrate_via 'exec strace -fqy -o trace -e pread64,pwrite64 -e inject=pread64:delay_enter=5000 -P "$PWD/target" "$@"' \
+        --live --delta --io sync -f "$loop" host:target --on-pause 'grep -c pread64 trace >reads'
+    cmp disk target
+    equal "$(grep -c pread64 trace)" "$(<reads)"
+}
