@@ -77,6 +77,7 @@ bool request_decode(const struct message *message, struct migration_request *req
         .allow_block_size = (flags & NSCLONE_ALLOW_BLOCK_SIZE) != 0,
         .create = (flags & NSCLONE_CREATE) != 0,
         .new_namespace.has_lba_format = (flags & NSCLONE_LBA_FORMAT) != 0,
+        .new_namespace.host = "the receiving host",
     };
     settings->new_namespace.size_bytes = take_u64(&cursor);
     settings->new_namespace.capacity_bytes = take_u64(&cursor);

@@ -27,6 +27,7 @@ static const char *const relayed_keys[RELAYED_FACTS] = {
     "namespace_capacity_bytes",
     "namespace_capacity_reason",
     "nsid",
+    "namespace_identity",
     "written_bytes",
     "verified",
 };
@@ -315,12 +316,16 @@ static const struct relayed_fact *relayed(const struct sender *sender, const cha
 void sender_mention_namespace(const struct sender *sender, struct error *error)
 {
     const bool has_told = sender->has_verdict && !sender->result.is_complete;
+    struct namespace_result created = {.controller = sender->target_name,
+                                       .nsid = (uint32_t)relayed(sender, "nsid")->fact.number};
+
+    snprintf(created.identity, sizeof created.identity, "%.255s",
+             relayed(sender, "namespace_identity")->text);
 
     if (has_told || !sender->result.has_sent_header || sender->settings.target.dry_run)
         return;
     if (sender->result.keeps_namespace || sender->has_verdict)
-        mention_kept_namespace(error, sender->host, sender->sink.name, sender->target_name,
-                               (uint32_t)relayed(sender, "nsid")->fact.number);
+        mention_kept_namespace(error, sender->host, sender->sink.name, &created);
     else
         error_append(error, ". A new namespace may be left; to check, run on %s: nvme list-ns --all %s",
                      sender->host, text_quoted(sender->target_name).s);

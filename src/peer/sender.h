@@ -7,7 +7,7 @@
 #include "stream/image_writer.h"
 
 enum {
-    RELAYED_FACTS = 11
+    RELAYED_FACTS = 12
 };
 
 struct sender_settings {

@@ -320,29 +320,37 @@ int32_t new_namespace_delete(struct new_namespace *plan)
     return result;
 }
 
-void mention_kept_namespace(struct error *error, const char *host, const char *node, const char *controller,
-                            uint32_t nsid)
+/* Run on another host, the command would delete somebody else's namespace. */
+static void mention_deleting(struct error *error, const char *host, const char *controller, uint32_t nsid)
 {
-    error_append(error,
-                 ". The new namespace %s stays, but is incomplete and must not be used; to delete it, "
-                 "run%s%s: nvme delete-ns %s -n %u",
-                 node, host != NULL ? " on " : "", host != NULL ? host : "", text_quoted(controller).s, nsid);
+    error_append(error, "; to delete it, run%s%s: nvme delete-ns %s -n %u", host != NULL ? " on " : "",
+                 host != NULL ? host : "", text_quoted(controller).s, nsid);
+}
+
+void mention_kept_namespace(struct error *error, const char *host, const char *node,
+                            const struct namespace_result *created)
+{
+    error_append(error, ". The new namespace %s stays, but is incomplete and must not be used", node);
+    mention_deleting(error, host, created->controller, created->nsid);
+    error_append(error, ". A reboot may give these names to another drive");
+    if (created->identity[0] != '\0')
+        error_append(error, "; `nsclone probe` shows this namespace with the identity %s", created->identity);
 }
 
 void new_namespace_close(struct new_namespace *plan, bool keep, struct error *failure)
 {
     if (failure != NULL && plan->nsid != 0 && keep) {
-        mention_kept_namespace(failure, NULL, plan->node, plan->controller.name, plan->nsid);
+        mention_kept_namespace(failure, plan->settings.host, plan->node, &plan->result);
     } else if (failure != NULL && plan->nsid != 0) {
         const int32_t result = new_namespace_delete(plan);
 
-        if (result == 0)
+        if (result == 0) {
             error_append(failure, ". The new namespace was deleted");
-        else
-            error_append(failure,
-                         ". The new namespace is incomplete, and could not be deleted (%s); run: nvme "
-                         "delete-ns %s -n %u",
-                         result_text(result).s, text_quoted(plan->controller.name).s, plan->nsid);
+        } else {
+            error_append(failure, ". The new namespace is incomplete, and could not be deleted (%s)",
+                         result_text(result).s);
+            mention_deleting(failure, plan->settings.host, plan->controller.name, plan->nsid);
+        }
     }
     controller_close(&plan->controller);
 }

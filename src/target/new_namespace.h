@@ -9,6 +9,7 @@ struct namespace_settings {
     uint64_t capacity_bytes;
     bool has_lba_format;
     uint32_t lba_format;
+    const char *host; /* what errors call this host, if they are read on another; or NULL */
 };
 
 struct namespace_result {
@@ -19,7 +20,8 @@ struct namespace_result {
     const char *size_reason;
     uint64_t capacity_bytes;
     const char *capacity_reason;
-    uint32_t nsid; /* 0 until the namespace has proved fit for use */
+    uint32_t nsid;                                    /* 0 until the namespace has proved fit for use */
+    char identity[sizeof((struct disk){0}.identity)]; /* set with `nsid`; may be empty */
 };
 
 /* Starts zeroed, except for `task` and `settings`. */
@@ -55,9 +57,9 @@ int32_t new_namespace_delete(struct new_namespace *plan) MUST_CHECK;
  * error what became of it. */
 void new_namespace_close(struct new_namespace *plan, bool keep, struct error *failure);
 
-/* Adds to an error that an incomplete namespace stays, and how to delete it. `host` is NULL for this host. */
-void mention_kept_namespace(struct error *error, const char *host, const char *node, const char *controller,
-                            uint32_t nsid);
+/* Adds to an error that an incomplete namespace stays, and how to delete it. `host` is NULL for this one. */
+void mention_kept_namespace(struct error *error, const char *host, const char *node,
+                            const struct namespace_result *created);
 
 /* Fetches the catalog of an open controller. */
 bool read_catalog(const struct controller *controller, bool expects_zones, struct catalog *catalog,

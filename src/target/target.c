@@ -47,6 +47,7 @@ static bool make_namespace(struct target *target, struct error *error)
     }
     target->result.name = created->node;
     created->result.nsid = created->nsid;
+    memcpy(created->result.identity, target->device->disk.identity, sizeof created->result.identity);
     created->result.size_bytes = target->device->disk.size_bytes;
     created->result.capacity_bytes = target->device->disk.capacity_bytes;
     return true;
@@ -299,6 +300,7 @@ size_t target_facts(const struct target *target, struct nsclone_fact facts[TARGE
         {has_plan, {"namespace_capacity_bytes", NSCLONE_NUMBER, .number = created->capacity_bytes}},
         {has_plan, {"namespace_capacity_reason", NSCLONE_TEXT, .text = created->capacity_reason}},
         {created->nsid != 0, {"nsid", NSCLONE_NUMBER, .number = created->nsid}},
+        {created->identity[0] != '\0', {"namespace_identity", NSCLONE_TEXT, .text = created->identity}},
         {result->has_io, {"io", NSCLONE_TEXT, .text = io_name(result->io)}},
         {result->is_written, {"written_bytes", NSCLONE_NUMBER, .number = result->written_bytes}},
         {result->has_verified_bytes, {"verified_bytes", NSCLONE_NUMBER, .number = result->verified_bytes}},

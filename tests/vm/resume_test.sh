@@ -3,11 +3,13 @@
 
 # Runs the command that the last error gave, with `migrate_via`.
 resume_as_told() {
-    local node
+    local node identity
 
     node=$(sed -n 's/.*To resume, migrate to \([^ ]*\) with --delta --force.*/\1/p' err | tr -d "'")
+    identity=$(sed -n 's/.* with the identity \([^ ]*\)\. To resume.*/\1/p' err)
     exits 0 migrate_via '"$@"' --delta --force disk "$node"
     cmp disk "${node#host:}"
+    equal "$identity" "$(nsclone probe --json "${node#host:}" | jq -r .identity)"
 }
 
 test_a_cut_migration_names_its_namespace_and_is_resumed() {
@@ -17,7 +19,7 @@ test_a_cut_migration_names_its_namespace_and_is_resumed() {
     controller=$(emu_controller target)
     head -c 6M /dev/urandom >disk
     exits 1 migrate_via "$cut" --create disk "host:$controller"
-    says "which stays if the copy is cut" "to delete it, run: nvme delete-ns $controller -n 1"
+    says "which stays if the copy is cut" "to delete it, run on the receiving host: nvme delete-ns $controller -n 1"
     resume_as_told
 
     # A receiver that is killed can say nothing, so the sender has to.
