@@ -1,6 +1,8 @@
 #include "image/layer.h"
 
+#include "image/crc32c.h"
 #include "image/index.h"
+#include "image/record.h"
 #include "image/record_frames.h"
 #include "image/record_reader.h"
 
@@ -126,6 +128,7 @@ static bool bridge_gap(struct image_layer *layer, struct range gap, struct error
     batch_append(&layer->table, EXTENT_UNREADABLE, gap.end);
     if (covered == gap.start)
         return true;
+    layer->bridged = (struct range){gap.start, covered};
     return extent_list_add(layer->doubtful, (struct listed_extent){gap.start, covered, EXTENT_UNREADABLE},
                            error);
 }
@@ -168,6 +171,38 @@ bool layer_count_passes(struct image_layer *layer, uint32_t *passes, bool *has_a
     *has_all = false;
     if (end != 0 && seek_past_index_nodes(layer, end, error))
         *has_all = frame_read(layer->frame, layer->input, TAG_SPARE_HEADER, error);
+    return true;
+}
+
+static bool add_frame_to_crc(const struct image_layer *layer, size_t frame, uint32_t *crc,
+                             struct error *error)
+{
+    uint8_t buffer[LEAF_BYTES];
+
+    input_seek(layer->input, layer->positions[frame]);
+    for (size_t left = record_frame_bytes(&layer->table, frame), piece = 0; left > 0; left -= piece) {
+        piece = min_u64(left, sizeof buffer);
+        if (!input_read(layer->input, buffer, piece, error))
+            return false;
+        *crc = crc32c_extend(*crc, buffer, piece);
+    }
+    return true;
+}
+
+bool layer_check_record(struct image_layer *layer, bool *is_intact, struct error *error)
+{
+    if (layer->checked_position != layer->table.image_position) {
+        uint32_t crc = 0;
+        bool is_whole = true;
+
+        for (size_t frame = 0; is_whole && frame <= layer->table.frame_count; frame++)
+            is_whole = add_frame_to_crc(layer, frame, &crc, error);
+        if (!is_whole && error->status != NSCLONE_DAMAGED)
+            return false;
+        layer->checked_position = layer->table.image_position;
+        layer->is_checked_intact = is_whole && crc == layer->table.coded_crc;
+    }
+    *is_intact = layer->is_checked_intact;
     return true;
 }
 

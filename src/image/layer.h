@@ -18,7 +18,10 @@ struct image_layer {
      * adds that range to `doubtful`. It reports the rest as unreadable. */
     uint64_t below_bytes; /* the size of the disk in the layer below */
     struct extent_list *doubtful;
-    uint64_t search_position; /* where the next search for an intact table starts */
+    uint64_t search_position;  /* where the next search for an intact table starts */
+    struct range bridged;      /* the latest range that was added to `doubtful` */
+    uint64_t checked_position; /* of the record that layer_check_record saw last, or 0 */
+    bool is_checked_intact;
 
     /* The current record. The table's range is empty until a record has been reached. */
     struct batch table;
@@ -28,6 +31,9 @@ struct image_layer {
 
 /* Makes the record that covers an offset of the disk the current one. */
 bool layer_reach(struct image_layer *layer, uint64_t offset, struct error *error) MUST_CHECK;
+
+/* For a salvage: whether the frames of the current record pass their checksum. */
+bool layer_check_record(struct image_layer *layer, bool *is_intact, struct error *error) MUST_CHECK;
 
 /* For a salvage of an image without a trailer: counts the passes up to the last one that has an intact table.
  * *has_all says whether the spare header follows the last record, so that no pass is missing. */

@@ -16,7 +16,7 @@ void merge_plan_begin(struct merge_plan *plan, struct batch *batch);
 /* Pages that come from one place: from one run of a layer's current record, or with `run` NULL, zeros. */
 struct piece {
     struct range range;
-    const struct image_layer *layer;
+    struct image_layer *layer;
     const struct run *run;
 };
 

@@ -13,6 +13,7 @@ struct origin {
     const struct image_layer *layer;
     uint64_t position;
     bool needs_other_images; /* for its unchanged pages */
+    bool is_stale; /* in a salvage: intact, except that some pages may be older than they should be */
 };
 
 /* What merger_load leaves for the expanding of one batch. */
@@ -68,7 +69,7 @@ void merger_free(struct merger *merger)
 
 /* Adds the pages from `start` on that one run of the layer holds, up to `limit`; or else one page of zeros.
  */
-static uint64_t add_piece(struct leaf_pieces *pieces, const struct image_layer *layer, uint64_t start,
+static uint64_t add_piece(struct leaf_pieces *pieces, struct image_layer *layer, uint64_t start,
                           uint64_t limit)
 {
     const struct run *run = batch_run_at(&layer->table, start);
@@ -79,14 +80,14 @@ static uint64_t add_piece(struct leaf_pieces *pieces, const struct image_layer *
 }
 
 /* `layer` is the newest one that lists the leaf. */
-static bool find_pieces(struct merger *merger, const struct image_layer *layer, struct range leaf,
+static bool find_pieces(struct merger *merger, struct image_layer *layer, struct range leaf,
                         struct leaf_pieces *pieces, struct error *error)
 {
     pieces->count = 0;
     for (uint64_t at = leaf.start; at < leaf.end;) {
         if (layer_extent_at(layer, at)->kind == EXTENT_UNCHANGED) {
             uint64_t end = 0;
-            const struct image_layer *below = chain_resolve(merger->chain, at, PAGE_BYTES, &end, error);
+            struct image_layer *below = chain_resolve(merger->chain, at, PAGE_BYTES, &end, error);
 
             if (below == NULL)
                 return false;
@@ -127,11 +128,27 @@ static void take_fingerprints(struct leaf *leaf, const struct piece *piece)
     }
 }
 
+/* A patched leaf fails its digest if a record below it is lost, since older pages then show through. They are
+ * worth more than zeros, and the range is listed as lost in any case. The records' checksums stand in for the
+ * digest. */
+static bool judge_stale(const struct chain *chain, uint64_t start, const struct leaf_pieces *pieces,
+                        bool *is_stale, struct error *error)
+{
+    *is_stale = false;
+    for (size_t i = 0; i < chain->layer_count; i++)
+        *is_stale |= chain->layers[i]->bridged.start <= start && start < chain->layers[i]->bridged.end;
+    for (size_t i = 0; *is_stale && i < pieces->count; i++) {
+        if (pieces->list[i].run != NULL && !layer_check_record(pieces->list[i].layer, is_stale, error))
+            return false;
+    }
+    return true;
+}
+
 static bool take_leaf(struct merger *merger, struct batch *batch, const struct image_layer *layer,
                       uint64_t start, const struct leaf_pieces *pieces, struct error *error)
 {
     struct slot *slot = merger->codec != NULL ? &merger->slots[batch->slot] : NULL;
-    struct origin origin = {layer, layer->table.image_position, false};
+    struct origin origin = {layer, layer->table.image_position, false, false};
     struct leaf *leaf = &batch->leaves[batch->leaf_count];
 
     *leaf = *layer_leaf_at(layer, start);
@@ -142,6 +159,9 @@ static bool take_leaf(struct merger *merger, struct batch *batch, const struct i
         if (slot != NULL && !merge_plan_add(slot->plan, piece, error))
             return false;
     }
+    if (leaf->is_patched && input_is_salvaged(layer->input) &&
+        !judge_stale(merger->chain, start, pieces, &origin.is_stale, error))
+        return false;
     if (slot != NULL)
         slot->origins[batch->leaf_count] = origin;
     batch->leaf_count++;
@@ -155,7 +175,7 @@ static bool take_step(struct merger *merger, struct batch *batch, uint64_t end, 
 {
     const uint64_t start = batch->range.end;
     uint64_t limit = 0;
-    const struct image_layer *layer = chain_resolve(merger->chain, start, LEAF_BYTES, &limit, error);
+    struct image_layer *layer = chain_resolve(merger->chain, start, LEAF_BYTES, &limit, error);
 
     if (layer == NULL)
         return false;
@@ -234,8 +254,8 @@ bool merger_report_damage(const struct merger *merger, const struct batch *batch
         return format_damaged(error, name, origin->position, "a record's data does not match its digests");
     return fail(error, NSCLONE_DAMAGED,
                 "%s or one of its ancestors is damaged: the pages that they hold for offset %" PRIu64
-                " do not match its digests; `nsclone verify` names the file. Use another copy of that, or "
-                "restore --salvage",
+                " do not match its digests; `nsclone verify` names any file that fails its own checks. Use "
+                "another copy of that, or restore --salvage",
                 name, batch->leaves[leaf].start);
 }
 
@@ -245,6 +265,7 @@ bool merger_assemble(void *worker, uint32_t thread, struct batch *batch, struct 
     struct slot *slot = &merger->slots[batch->slot];
     bool intact[BATCH_LEAVES_MAX];
     size_t lost_count = 0;
+    bool has_stale = false;
 
     if (!merger_expand(merger, thread, batch, intact, error))
         return false;
@@ -253,8 +274,13 @@ bool merger_assemble(void *worker, uint32_t thread, struct batch *batch, struct 
             continue;
         if (!input_is_salvaged(slot->origins[leaf].layer->input))
             return merger_report_damage(merger, batch, leaf, error);
-        slot->lost[lost_count++] = batch_leaf_range(batch, &batch->leaves[leaf]);
+        if (slot->origins[leaf].is_stale)
+            has_stale = true;
+        else
+            slot->lost[lost_count++] = batch_leaf_range(batch, &batch->leaves[leaf]);
     }
+    if (has_stale && !codec_digest(merger->codec, thread, batch, error))
+        return false;
     if (lost_count > 0)
         batch_replace(batch, slot->lost, lost_count, EXTENT_UNREADABLE, slot->scratch);
     return true;

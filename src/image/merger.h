@@ -30,5 +30,5 @@ bool merger_report_damage(const struct merger *merger, const struct batch *batch
                           struct error *error);
 
 /* merger_expand as a pipeline's `work` function, whose `worker` is a merger. A leaf that is not intact is an
- * error, or in a salvage becomes unreadable. */
+ * error, or in a salvage becomes unreadable unless it is only out of date. */
 bool merger_assemble(void *worker, uint32_t thread, struct batch *batch, struct error *error) MUST_CHECK;

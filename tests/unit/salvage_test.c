@@ -109,6 +109,46 @@ static void patches_survive_with_the_pages_below_them(void **state)
     free(child);
 }
 
+static void change_a_page_in_each_leaf(size_t page)
+{
+    for (size_t at = page * PAGE_BYTES; at < DISK_BYTES; at += LEAF_BYTES)
+        disk[at] ^= 0x80;
+    write_file("disk", disk, DISK_BYTES);
+}
+
+static void a_lost_patch_costs_only_its_own_pages(void **state)
+{
+    size_t bytes = 0;
+
+    (void)state;
+    make_disk();
+    snapshot("disk", "first", FORCED, NSCLONE_OK);
+    change_a_page_in_each_leaf(1);
+    snapshot("disk", "second", OPTIONS(.parent = "first"), NSCLONE_OK);
+
+    const off_t half = (off_t)number("image_bytes") / 2;
+
+    change_a_page_in_each_leaf(2);
+    snapshot("disk", "third", OPTIONS(.parent = "second"), NSCLONE_OK);
+    assert_int_equal(truncate("second", half), 0);
+
+    uint8_t *third = read_file("third", &bytes);
+
+    expect(salvage(third, bytes) >= RECORD_BYTES);
+    unlink("restored");
+    restore("third", "restored", OPTIONS(.flags = NSCLONE_SALVAGE | NSCLONE_VERIFY), NSCLONE_PARTIAL);
+
+    uint8_t *restored = read_file("restored", &bytes);
+
+    /* The record in which the cut lies has its table, but fails its checksum. */
+    for (size_t at = 2 * (size_t)RECORD_BYTES; at < DISK_BYTES; at += LEAF_BYTES)
+        restored[at + PAGE_BYTES] ^= 0x80;
+    expect(memcmp(restored + 2 * (size_t)RECORD_BYTES, disk + 2 * (size_t)RECORD_BYTES,
+                  DISK_BYTES - 2 * (size_t)RECORD_BYTES) == 0);
+    free(restored);
+    free(third);
+}
+
 static void a_cut_or_a_gap_keeps_the_rest(void **state)
 {
     size_t bytes = 0;
@@ -152,6 +192,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(one_bit_costs_one_record_at_most),
         cmocka_unit_test(patches_survive_with_the_pages_below_them),
+        cmocka_unit_test(a_lost_patch_costs_only_its_own_pages),
         cmocka_unit_test(a_cut_or_a_gap_keeps_the_rest),
         cmocka_unit_test(a_live_image_without_its_end_is_all_in_doubt),
     };
