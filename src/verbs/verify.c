@@ -13,11 +13,14 @@ struct verify {
     struct compare_result comparison;
 };
 
-/* Merging skips what later layers replace, so each file of a chain is also checked alone. */
-static bool check_files(struct job *job, const struct chain *chain, enum image_content content,
+/* Merging skips what later layers replace, so each file of a chain is also checked alone. The oldest file is
+ * the largest, and need not be expanded twice. */
+static bool check_files(struct job *job, const struct chain *chain, enum image_content of_oldest,
                         struct error *error)
 {
     for (size_t i = 0; chain != NULL && i < chain->image_count; i++) {
+        const enum image_content content = i + 1 == chain->image_count ? of_oldest : CONTENT_DATA;
+
         if (!check_file(&job->task, chain->images[i].path, job->keys, content, error))
             return false;
     }
@@ -30,13 +33,12 @@ static bool check_alone(struct job *job, struct image_reader *image, struct erro
         return check_image(image, NULL, error);
 
     /* Only the merged data shows whether a patched leaf comes to its digest. */
-    if (image->chain->may_have_patches) {
-        if (!check_files(job, image->chain, CONTENT_CHECKSUMS, error))
-            return false;
-        return check_image(image, NULL, error);
-    }
-    if (!check_files(job, image->chain, CONTENT_DATA, error))
+    const bool merges_data = image->chain->may_have_patches;
+
+    if (!check_files(job, image->chain, merges_data ? CONTENT_CHECKSUMS : CONTENT_DATA, error))
         return false;
+    if (merges_data)
+        return check_image(image, NULL, error);
     return image_reader_for_each(image, TABLES_ONLY, NULL, NULL, error);
 }
 
