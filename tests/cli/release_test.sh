@@ -1,15 +1,15 @@
 # shellcheck shell=bash disable=SC2016
 # What a release promises: its format, its symbols, its package and its manual.
 
-fixtures=$ROOT/tests/format/v1
 built=${NSCLONE%/*}
 
 sum_of() {
     sha256sum <"$1" | cut -c 1-64
 }
 
-test_frozen_images_open_here_and_in_the_second_reader() {
-    local name sum digest
+# expect_frozen_images_to_open FOLDER
+expect_frozen_images_to_open() {
+    local fixtures=$1 name sum digest
 
     while read -r name sum digest; do
         rm -f disk
@@ -25,9 +25,33 @@ test_frozen_images_open_here_and_in_the_second_reader() {
     done <"$fixtures/expected"
 }
 
+test_frozen_images_open_here_and_in_the_second_reader() {
+    expect_frozen_images_to_open "$ROOT/tests/format/v1"
+    expect_frozen_images_to_open "$ROOT/tests/format/v2"
+}
+
+# The images were frozen with their fingerprints, so a later release must compute the same ones.
+test_a_frozen_chain_can_be_continued_page_by_page() { # quick
+    cp "$ROOT"/tests/format/v2/* .
+    nsclone restore grandchild.nsc disk
+    echo change | put disk $((10 * 4096))
+    exits 0 nsclone snapshot --json --parent grandchild.nsc disk next
+    json '.data_bytes == 4096'
+    restores_as next disk
+}
+
+test_fingerprints_are_those_that_openssl_computes() {
+    local image
+
+    need openssl
+    for image in grandchild.nsc metadata.nsc; do
+        python3 "$ROOT/tests/format/reader.py" --fingerprints "$ROOT/tests/format/v2/$image" disk
+    done
+}
+
 test_the_second_reader_reads_what_is_written_now() { # quick
     make_image
-    echo change | put disk 5000000
+    echo change | put disk 20000
     nsclone snapshot --parent image --live disk child --on-pause 'fallocate -p -o 9M -l 1M disk'
     python3 "$ROOT/tests/format/reader.py" child second
     cmp disk second
@@ -36,7 +60,9 @@ test_the_second_reader_reads_what_is_written_now() { # quick
 test_absurd_claims_are_refused_at_once_in_little_memory() {
     local claim
 
-    cp "$fixtures"/* .
+    cp "$ROOT"/tests/format/v1/* .
+    mkdir v2
+    cp "$ROOT"/tests/format/v2/* v2/
     while read -r claim; do
         # shellcheck disable=SC2086
         forge $claim
@@ -55,6 +81,9 @@ plain.zst NSCR 32 8 0x0fffffffffffffff
 live.nsc NSCT 16 4 0xffffffff
 live.nsc NSCT 0 8 0xffffffffffffffff
 live.nsc NSCI 0 4 0xffffffff
+v2/live.nsc NSCR 20 4 0xffffffff
+v2/live.nsc NSCH 8 8 9
+v2/full.zst NSCH 8 8 0
 CLAIMS
 }
 
