@@ -10,7 +10,47 @@
 #include <string.h>
 #include <sys/ioctl.h>
 
-#define REPLY_BYTES (256 * KIB) /* holds thousands of linear targets */
+#define REPLY_BYTES_MIN (16 * KIB)
+#define REPLY_BYTES_MAX (256 * KIB) /* holds thousands of linear targets */
+
+struct reply {
+    struct dm_ioctl *header;
+    size_t bytes;
+};
+
+/* A table may hold a key. */
+static void reply_close(struct reply *reply)
+{
+    if (reply->header != NULL)
+        explicit_bzero(reply->header, reply->bytes);
+    free(TAKE(reply->header));
+}
+
+/* The kernel copies and wipes the whole buffer, so a small one is tried first. */
+static bool ask(dev_t device, uint32_t flags, struct reply *reply)
+{
+    CLEANUP(closep) const int control = open("/dev/" DM_DIR "/" DM_CONTROL_NODE, O_RDONLY | O_CLOEXEC);
+
+    for (size_t bytes = REPLY_BYTES_MIN; control >= 0 && bytes <= REPLY_BYTES_MAX; bytes *= 4) {
+        reply_close(reply);
+        *reply = (struct reply){calloc(1, bytes), bytes};
+
+        struct dm_ioctl *request = reply->header;
+
+        if (request == NULL)
+            return false;
+        request->version[0] = DM_VERSION_MAJOR;
+        request->data_size = (uint32_t)bytes;
+        request->data_start = sizeof *request;
+        request->dev = device;
+        request->flags = flags | DM_SECURE_DATA_FLAG;
+        if (ioctl(control, DM_TABLE_STATUS, request) != 0)
+            return false;
+        if ((request->flags & DM_BUFFER_FULL_FLAG) == 0)
+            return request->target_count > 0;
+    }
+    return false;
+}
 
 static void decode(const struct dm_ioctl *reply, struct mapper_answer *answer)
 {
@@ -34,32 +74,48 @@ bool mapper_ask(dev_t device, enum mapper_question question, struct mapper_answe
         [MAPPER_COMMITTED_STATUS] = 0,
         [MAPPER_TABLE] = DM_STATUS_TABLE_FLAG,
     };
-    CLEANUP(closep) const int control = open("/dev/" DM_DIR "/" DM_CONTROL_NODE, O_RDONLY | O_CLOEXEC);
-    CLEANUP(freep) struct dm_ioctl *request = calloc(1, REPLY_BYTES);
+    CLEANUP(reply_close) struct reply reply = {0};
 
-    if (control < 0 || request == NULL)
+    if (!ask(device, flags[question], &reply))
         return false;
-    request->version[0] = DM_VERSION_MAJOR;
-    request->data_size = REPLY_BYTES;
-    request->data_start = sizeof *request;
-    request->dev = device;
-    request->flags = flags[question];
-    if (ioctl(control, DM_TABLE_STATUS, request) != 0 || (request->flags & DM_BUFFER_FULL_FLAG) != 0 ||
-        request->target_count == 0)
-        return false;
-    decode(request, answer);
+    decode(reply.header, answer);
     return true;
+}
+
+bool mapper_visit_table(dev_t device, bool (*visit)(void *context, const struct mapper_target *target),
+                        void *context)
+{
+    CLEANUP(reply_close) struct reply reply = {0};
+
+    if (!ask(device, DM_STATUS_TABLE_FLAG, &reply))
+        return false;
+
+    const char *targets = (const char *)reply.header + reply.header->data_start;
+    const struct dm_target_spec *spec = (const void *)targets;
+
+    for (uint32_t i = 0; i < reply.header->target_count; i++) {
+        const struct mapper_target target = {spec->sector_start * SECTOR_BYTES, spec->length * SECTOR_BYTES,
+                                             spec->target_type, (const char *)(spec + 1)};
+
+        if (!visit(context, &target))
+            return false;
+        spec = (const void *)(targets + spec->next);
+    }
+    return true;
+}
+
+const char *mapper_skip_words(const char *words, uint32_t count)
+{
+    for (uint32_t skipped = 0; skipped < count; skipped++) {
+        words += strcspn(words, " ");
+        words += strspn(words, " ");
+    }
+    return words;
 }
 
 const char *mapper_word(const struct mapper_answer *answer, uint32_t index)
 {
-    const char *word = answer->words;
-
-    for (uint32_t skipped = 0; skipped < index; skipped++) {
-        word += strcspn(word, " ");
-        word += strspn(word, " ");
-    }
-    return word;
+    return mapper_skip_words(answer->words, index);
 }
 
 uint64_t mapper_number(const struct mapper_answer *answer, uint32_t index)

@@ -21,6 +21,21 @@ struct mapper_answer {
 /* False if device-mapper cannot be asked, or the device has no targets or too many. */
 bool mapper_ask(dev_t device, enum mapper_question question, struct mapper_answer *answer);
 
+/* One line of a table. */
+struct mapper_target {
+    uint64_t start_bytes;
+    uint64_t bytes;
+    const char *type;
+    const char *words; /* may hold a key, and is wiped after the visit */
+};
+
+/* Calls `visit` for each target until it returns false. False in that case, and as for mapper_ask. */
+bool mapper_visit_table(dev_t device, bool (*visit)(void *context, const struct mapper_target *target),
+                        void *context);
+
+/* What follows the first `count` words. Empty if there are too few. */
+const char *mapper_skip_words(const char *words, uint32_t count);
+
 /* The answer from the word with this index (from 0) to its end. Empty if there are too few words. */
 const char *mapper_word(const struct mapper_answer *answer, uint32_t index);
 /* The number at the start of the word with this index, or 0. */
