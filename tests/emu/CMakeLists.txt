@@ -3,8 +3,8 @@ find_package(Threads REQUIRED)
 
 add_library(emu STATIC
     admin.c audit.c backdoor.c contents.c crc.c directives.c emu.c formats.c identify.c identify_namespace.c
-    io.c lba_status.c management.c namespace.c pattern.c personalities.c protection.c settings.c store.c
-    transfer.c zones.c)
+    io.c lba_status.c management.c namespace.c pattern.c personalities.c protection.c reservation.c
+    settings.c store.c transfer.c zones.c)
 target_include_directories(emu INTERFACE ${CMAKE_CURRENT_SOURCE_DIR}/..)
 target_link_libraries(emu PUBLIC Threads::Threads)
 

@@ -155,6 +155,13 @@ bool emu_set_in(struct emu *emu, uint32_t nsid, const char *settings)
     return good;
 }
 
+void emu_set_host(struct emu *emu, const uint8_t id[EMU_HOST_ID_BYTES])
+{
+    pthread_mutex_lock(&emu->lock);
+    memcpy(emu->host_id, id, sizeof(emu->host_id));
+    pthread_mutex_unlock(&emu->lock);
+}
+
 static struct command decode(const uint8_t *sqe, void *data, uint32_t bytes)
 {
     return (struct command){

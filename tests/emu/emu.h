@@ -58,6 +58,13 @@ bool emu_set(struct emu *emu, const char *settings);
 /* As emu_set(), with the namespace settings going to this namespace alone. False if there is none. */
 bool emu_set_in(struct emu *emu, uint32_t nsid, const char *settings);
 
+enum {
+    EMU_HOST_ID_BYTES = 16
+};
+
+/* Records the identifier with which the host has connected. */
+void emu_set_host(struct emu *emu, const uint8_t id[EMU_HOST_ID_BYTES]);
+
 /* The name of a personality, or NULL past the last. */
 const char *emu_personality(size_t index);
 

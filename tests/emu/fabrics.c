@@ -16,6 +16,7 @@ enum {
 
     CONNECT_QID = 42,
     CONNECT_SQSIZE = 44,
+    CONNECT_DATA_HOSTID = 0,
     CONNECT_DATA_SUBNQN = 256,
     CONNECT_DATA_BYTES = 1024,
 
@@ -81,6 +82,7 @@ static struct completion connect_queue(struct queue *queue, const uint8_t *sqe, 
         strncmp((const char *)data + CONNECT_DATA_SUBNQN, queue->nqn, NQN_BYTES) != 0)
         return fail(STATUS_BAD_CONNECT);
 
+    emu_set_host(queue->emu, data + CONNECT_DATA_HOSTID);
     queue->id = (uint16_t)get_le(sqe + CONNECT_QID, 2);
     queue->entries = (uint32_t)get_le(sqe + CONNECT_SQSIZE, 2) + 1;
     return succeed(CONTROLLER_ID);

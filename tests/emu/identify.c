@@ -26,6 +26,7 @@ enum {
     CONTROLLER_NN = 516,
     CONTROLLER_ONCS = 520,
     CONTROLLER_VWC = 525,
+    CONTROLLER_FCATT = 1802,
 
     FIRMWARE_CHARS = 8,
     CMIC_MANY_CONTROLLERS = 1 << 1,
@@ -46,6 +47,8 @@ enum {
     ONCS_WRITE_UNCORRECTABLE = 1 << 1,
     ONCS_DATASET_MANAGEMENT = 1 << 2,
     ONCS_WRITE_ZEROES = 1 << 3,
+    ONCS_RESERVATIONS = 1 << 5,
+    FCATT_STATIC = 1 << 0,
     VWC_PRESENT_AND_FLUSHES_ALL = 0x7,
 };
 
@@ -144,6 +147,8 @@ static void describe_controller(const struct controller_settings *settings, uint
         oncs |= ONCS_DATASET_MANAGEMENT;
     if (settings->write_zeroes != WRITE_ZEROES_OFF)
         oncs |= ONCS_WRITE_ZEROES;
+    if (settings->reservation != RESERVATION_UNSUPPORTED)
+        oncs |= ONCS_RESERVATIONS;
 
     put_text(page + CONTROLLER_SN, SERIAL_CHARS, settings->serial);
     put_text(page + CONTROLLER_MN, MODEL_CHARS, settings->model);
@@ -158,6 +163,7 @@ static void describe_controller(const struct controller_settings *settings, uint
     put_le(page + CONTROLLER_NN, 4, settings->nn);
     put_le(page + CONTROLLER_ONCS, 2, oncs);
     page[CONTROLLER_VWC] = VWC_PRESENT_AND_FLUSHES_ALL;
+    page[CONTROLLER_FCATT] = settings->static_controllers ? FCATT_STATIC : 0;
 }
 
 static void describe_nvm_controller(const struct controller_settings *settings, uint8_t *page)

@@ -347,6 +347,8 @@ uint16_t model_io(struct emu *emu, struct command *command)
         return manage_dataset(emu, ns, command);
     case IO_WRITE_UNCORRECTABLE:
         return write_uncorrectable(emu, ns, command);
+    case IO_RESERVATION_REPORT:
+        return model_report_reservation(emu, command);
     case IO_ZONE_APPEND:
         return ns->zones ? append_blocks(emu, ns, command) : STATUS_INVALID_OPCODE;
     case IO_ZONE_SEND:

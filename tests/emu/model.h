@@ -69,6 +69,7 @@ struct emu {
     struct controller_settings settings;
     struct namespace_settings defaults; /* what Create starts from */
     struct fault_settings faults;
+    uint8_t host_id[EMU_HOST_ID_BYTES];
     uint64_t namespaces_created;
     uint64_t admin_commands_seen; /* towards admin_fault_after and admin_fault_count */
     uint64_t map_replies_seen;    /* towards map_fault_after */
@@ -103,6 +104,7 @@ uint16_t model_manage_namespace(struct emu *emu, struct command *command);
 uint16_t model_attach_namespace(struct emu *emu, const struct command *command);
 uint16_t model_send_directive(struct emu *emu, const struct command *command);
 uint16_t model_receive_directive(struct emu *emu, const struct command *command);
+uint16_t model_report_reservation(struct emu *emu, const struct command *command);
 uint16_t model_io(struct emu *emu, struct command *command);
 
 /* Whether any namespace, or any that is yet to be made, supports Streams. */

@@ -40,6 +40,15 @@ static const struct word dsm_words[] = {
     {"none", DSM_NONE}, {"honoured", DSM_HONOURED}, {"ignored", DSM_IGNORED}, {"ragged", DSM_RAGGED}, {0},
 };
 
+static const struct word reservation_words[] = {
+    {"unsupported", RESERVATION_UNSUPPORTED},
+    {"none", RESERVATION_NONE},
+    {"ours", RESERVATION_OURS},
+    {"theirs", RESERVATION_THEIRS},
+    {"registrants", RESERVATION_REGISTRANTS},
+    {0},
+};
+
 static const struct word deallocated_words[] = {
     {"zeros", DEALLOCATED_ZEROS},
     {"ff", DEALLOCATED_FF},
@@ -121,6 +130,11 @@ static const struct key keys[] = {
     {"no_cns06", offsetof(struct settings, controller.no_cns06), 1, NULL},
     {"version", offsetof(struct settings, controller.version), UINT32_MAX, NULL},
     {"multipath", offsetof(struct settings, controller.multipath), 1, NULL},
+    {"static_controllers", offsetof(struct settings, controller.static_controllers), 1, NULL},
+    {"reservation", offsetof(struct settings, controller.reservation), RESERVATION_REGISTRANTS,
+     reservation_words},
+    {"reservation_generation", offsetof(struct settings, controller.reservation_generation), UINT32_MAX,
+     NULL},
     {"write_uncorrectable", offsetof(struct settings, controller.write_uncorrectable), 1, NULL},
     {"glss", offsetof(struct settings, controller.glss), 1, NULL},
     {"management", offsetof(struct settings, controller.management), 1, NULL},

@@ -23,6 +23,15 @@ enum dsm {
     DSM_RAGGED,  /* frees only whole aligned units: of NPDGL, else NPDG, else TLBAAG */
 };
 
+/* What Reservation Report shows. This host and another are registered, and nothing is enforced. */
+enum reservation_state {
+    RESERVATION_UNSUPPORTED,
+    RESERVATION_NONE,
+    RESERVATION_OURS,        /* Write Exclusive */
+    RESERVATION_THEIRS,      /* the same, held by the other host */
+    RESERVATION_REGISTRANTS, /* Write Exclusive, Registrants Only, held by this host */
+};
+
 enum deallocated {
     DEALLOCATED_ZEROS,
     DEALLOCATED_FF,
@@ -116,6 +125,10 @@ struct controller_settings {
     uint64_t version;      /* as in Identify; by default 2.1, or 1.3 with no_cns06. Below 2.0, CNS 05h and
                               later come only with a second command set */
     uint64_t multipath;    /* namespaces are shared, so Linux puts a multipath head over them */
+
+    uint64_t static_controllers;     /* over fabrics, as opposed to one for each host that connects */
+    uint64_t reservation;            /* unsupported, none, ours, theirs, registrants */
+    uint64_t reservation_generation; /* GEN */
 
     uint64_t write_uncorrectable; /* the command is supported */
     uint64_t glss;                /* Get LBA Status reports failing blocks (action types 10h and 11h) */
