@@ -10,6 +10,7 @@ enum {
     REPORT_PARTIAL = 1 << 16, /* the count is of the zones in the reply */
     ACTION_SHIFT = 24,
     WRITE_ZEROES_DEALLOCATE = 1 << 25,
+    RESERVATION_EXTENDED = 1 << 0,
     /* An admin command that times out resets the controller, and a drive may be slow to answer some. */
     SLOW_ADMIN_TIMEOUT_MS = 10 * 60 * 1000,
 };
@@ -176,6 +177,18 @@ struct nvme_passthru_cmd command_deallocate(uint32_t nsid, const struct range *r
 struct nvme_passthru_cmd command_flush(uint32_t nsid)
 {
     return (struct nvme_passthru_cmd){.opcode = nvme_cmd_flush, .nsid = nsid};
+}
+
+struct nvme_passthru_cmd command_report_reservation(uint32_t nsid, uint8_t *reply, uint32_t bytes)
+{
+    return (struct nvme_passthru_cmd){
+        .opcode = nvme_cmd_resv_report,
+        .nsid = nsid,
+        .addr = (uintptr_t)reply,
+        .data_len = bytes,
+        .cdw10 = bytes / 4 - 1,
+        .cdw11 = RESERVATION_EXTENDED,
+    };
 }
 
 uint8_t *command_data(const struct nvme_passthru_cmd *command)

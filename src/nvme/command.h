@@ -91,5 +91,7 @@ struct nvme_passthru_cmd command_write_zeroes(uint32_t nsid, uint64_t lba, uint3
 struct nvme_passthru_cmd command_deallocate(uint32_t nsid, const struct range *ranges, uint32_t count,
                                             uint64_t origin, uint32_t block_size, uint8_t *list);
 struct nvme_passthru_cmd command_flush(uint32_t nsid);
+/* Asks for the extended form, with host IDs of 128 bits. */
+struct nvme_passthru_cmd command_report_reservation(uint32_t nsid, uint8_t *reply, uint32_t bytes);
 
 uint8_t *command_data(const struct nvme_passthru_cmd *command);

@@ -8,6 +8,8 @@ enum {
     SERIAL_BYTES = 20,
     MODEL = 24,
     MODEL_BYTES = 40,
+    CMIC = 76, /* controller multi-path I/O and namespace sharing capabilities */
+    CMIC_MANY_CONTROLLERS = 1 << 1,
     MDTS = 77,    /* maximum data transfer size, as a power of two of pages */
     CNTLID = 78,  /* controller ID */
     VERSION = 80, /* of the specification */
@@ -28,6 +30,9 @@ enum {
     ONCS_WRITE_UNCORRECTABLE = 1 << 1,
     ONCS_DATASET_MANAGEMENT = 1 << 2,
     ONCS_WRITE_ZEROES = 1 << 3,
+    ONCS_RESERVATIONS = 1 << 5,
+    FCATT = 1802, /* fabrics controller attributes */
+    FCATT_STATIC_CONTROLLERS = 1 << 0,
 };
 
 /* Identify Controller for the NVM command set */

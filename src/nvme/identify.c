@@ -250,6 +250,9 @@ const char *identify_decode(const struct identify_replies *replies, struct names
     info->reports_suspects = (load_u16(replies->controller + OACS) & OACS_SUSPECT_BLOCKS) != 0;
     info->lists_controllers = (load_u16(replies->controller + OACS) & OACS_MANAGEMENT) != 0;
     info->shareable = (space[NMIC] & NMIC_SHARED) != 0;
+    info->has_many_controllers = (replies->controller[CMIC] & CMIC_MANY_CONTROLLERS) != 0;
+    info->has_static_controllers = (replies->controller[FCATT] & FCATT_STATIC_CONTROLLERS) != 0;
+    info->has_reservations = (load_u16(replies->controller + ONCS) & ONCS_RESERVATIONS) != 0;
     decode_hints(replies, disk);
     decode_limits(replies, info);
 

@@ -18,11 +18,14 @@ enum {
 struct namespace_info {
     uint32_t nsid;
     uint8_t command_set;
-    bool reports_allocation; /* Get LBA Status supports LBA_ALLOCATED */
-    bool reports_suspects;   /* Get LBA Status supports both LBA_SUSPECT queries */
-    bool lists_controllers;  /* the drive can list the controllers that have the namespace attached */
-    bool shareable;          /* between controllers */
-    uint64_t blank_guard;    /* the guard of a deallocated block: all ones, or the CRC of its zeros */
+    bool reports_allocation;     /* Get LBA Status supports LBA_ALLOCATED */
+    bool reports_suspects;       /* Get LBA Status supports both LBA_SUSPECT queries */
+    bool lists_controllers;      /* the drive can list the controllers that have the namespace attached */
+    bool shareable;              /* between controllers */
+    bool has_many_controllers;   /* the subsystem may have more than one */
+    bool has_static_controllers; /* a fabrics target does not make a controller for each host that connects */
+    bool has_reservations;
+    uint64_t blank_guard; /* the guard of a deallocated block: all ones, or the CRC of its zeros */
     struct disk disk;
     struct limits limits;
     struct key_value_format key_value_formats[KEY_VALUE_FORMATS_MAX];

@@ -32,7 +32,7 @@ struct paths {
     pthread_mutex_t lock;
     bool is_closed;
     struct path_states latest;
-    atomic_bool have_changed; /* may be read without the lock */
+    _Atomic uint64_t change_count; /* may be read without the lock */
 };
 
 /* `controller` is a sysfs directory. `access` is the path's ANA (asymmetric namespace access) state, or
@@ -103,7 +103,7 @@ static enum path_state refresh(struct paths *paths)
     const bool outage_begins = states.best == PATH_RECOVERING && paths->latest.best != PATH_RECOVERING;
 
     if (strcmp(states.summary, paths->latest.summary) != 0)
-        paths->have_changed = true;
+        paths->change_count++;
     paths->latest = states;
     pthread_mutex_unlock(&paths->lock);
 
@@ -158,7 +158,7 @@ struct paths *paths_watch(struct task *task, const char *name, const char *sysfs
     pthread_mutex_init(&paths->lock, NULL);
     condition_init(&paths->closed);
     refresh(paths);
-    paths->have_changed = false;
+    paths->change_count = 0;
 
     const int cause = thread_start(&paths->thread, keep_watch, paths);
 
@@ -195,10 +195,15 @@ bool paths_await_recovery(struct paths *paths, struct error *error)
     return true;
 }
 
-bool paths_have_changed(struct paths *paths)
+uint64_t paths_count_changes(struct paths *paths)
 {
     if (paths == NULL)
-        return false;
+        return 0;
     refresh(paths);
-    return paths->have_changed;
+    return paths->change_count;
+}
+
+bool paths_have_changed(struct paths *paths)
+{
+    return paths_count_changes(paths) > 0;
 }

@@ -22,3 +22,5 @@ bool paths_await_recovery(struct paths *paths, struct error *error) MUST_CHECK;
 /* Whether any path has come, gone, been reset or lost queues since the watch began. A change that is undone
  * within a tenth of a second may be missed. */
 bool paths_have_changed(struct paths *paths);
+/* How often that has been noticed. */
+uint64_t paths_count_changes(struct paths *paths);
