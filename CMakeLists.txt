@@ -90,7 +90,8 @@ if(NSCLONE_BPF)
 endif()
 if(NSCLONE_BPF AND BPF_FOUND AND CLANG)
     set(watch ${PROJECT_BINARY_DIR}/watch.bpf.o)
-    add_custom_command(OUTPUT ${watch} DEPENDS src/live/watch.bpf.c src/live/watch.h
+    file(GLOB watch_sources CONFIGURE_DEPENDS src/live/watch*.[ch])
+    add_custom_command(OUTPUT ${watch} DEPENDS ${watch_sources}
         COMMAND ${CLANG} -target bpf -mcpu=v3 -O2 -g -Wall -Wextra -Wconversion $<$<BOOL:${NSCLONE_WERROR}>:-Werror>
             -ffile-prefix-map=${PROJECT_SOURCE_DIR}=. -fdebug-compilation-dir=.
             -c ${PROJECT_SOURCE_DIR}/src/live/watch.bpf.c -o ${watch} COMMAND_EXPAND_LISTS VERBATIM)

@@ -1,8 +1,6 @@
 #include "device/changes.h"
 
-#include "base/bytes.h"
 #include "base/sysfs.h"
-#include "device/nodes.h"
 #include "device/setup.h"
 #include "device/stack.h"
 
@@ -104,16 +102,17 @@ static uint64_t writes_in_flight(const char *directory)
     return strtoull(rest, NULL, 10);
 }
 
-bool device_is_being_written(const struct device *device)
+/* A suspended device holds writes back without counting them. */
+static bool has_writes_in_flight(const char *directory)
 {
-    return device->sysfs[0] != '\0' && sum_over_paths(device->sysfs, writes_in_flight) > 0;
+    return sum_over_paths(directory, writes_in_flight) > 0 || sysfs_number(directory, "dm/suspended") != 0;
 }
 
-bool device_await_writes(const struct device *device)
+static bool await_writes(const char *directory)
 {
     const double deadline = now_seconds() + IN_FLIGHT_SECONDS;
 
-    while (device_is_being_written(device)) {
+    while (has_writes_in_flight(directory)) {
         if (now_seconds() > deadline)
             return false;
         usleep(100);
@@ -121,64 +120,32 @@ bool device_await_writes(const struct device *device)
     return true;
 }
 
-static bool is_our_controller(const char *directory, uint16_t id)
+bool device_await_writes(const struct device *device)
 {
-    char pattern[PATH_MAX + 32];
-    CLEANUP(globfree) glob_t entries = {0};
-
-    /* A namespace's directory lies under its controller's, or with multipath beside links to them all. */
-    snprintf(pattern, sizeof pattern, "%s/../{.,nvme[0-9]*}/cntlid", directory);
-    if (glob(pattern, GLOB_BRACE, NULL, &entries) != 0)
-        return false;
-    for (size_t i = 0; i < entries.gl_pathc; i++) {
-        *strrchr(entries.gl_pathv[i], '/') = '\0';
-        if (sysfs_number(entries.gl_pathv[i], "cntlid") == id)
-            return true;
-    }
-    return false;
+    return device->sysfs[0] == '\0' || await_writes(device->sysfs);
 }
 
-bool device_is_on_pcie(const struct device *device)
+bool block_is_being_written(dev_t device)
 {
     char directory[PATH_MAX];
 
-    block_disk_directory(device, directory);
-    return namespace_is_on_pcie(directory);
+    return sysfs_directory("block", device, directory) && has_writes_in_flight(directory);
 }
 
-bool device_may_have_other_hosts(const struct device *device)
+bool block_await_writes(dev_t device)
 {
-    const struct identify_request request = {.page = IDENTIFY_ATTACHED_CONTROLLERS,
-                                             .nsid = device->drive.nsid};
-    uint8_t list[IDENTIFY_BYTES] __attribute__((aligned(IDENTIFY_BYTES)));
     char directory[PATH_MAX];
 
-    if (device->link == NULL)
-        return device->disk.kind == DISK_NVME;
-    if (!device->drive.shareable)
-        return false;
-    if (!device->drive.lists_controllers || identify(device->link, request, list) != 0)
-        return true;
-
-    const size_t count = min_u64(load_u16(list), IDENTIFY_BYTES / sizeof(uint16_t) - 1);
-
-    block_disk_directory(device, directory);
-    for (size_t i = 1; i <= count; i++) {
-        if (!is_our_controller(directory, load_u16(list + i * sizeof(uint16_t))))
-            return true;
-    }
-    return count == 0;
+    return !sysfs_directory("block", device, directory) || await_writes(directory);
 }
 
-uint64_t device_backing_stamp(const struct device *device)
+uint64_t block_backing_stamp(dev_t device)
 {
     struct stat status;
     char path[PATH_MAX];
     bool all = false;
 
-    if (!S_ISBLK(device->status.st_mode) || !stack_below(device->status.st_rdev, &status, path, &all))
-        return 0;
-    if (!all || stat(path, &status) != 0)
+    if (!stack_below(device, &status, path, &all) || !all || stat(path, &status) != 0)
         return 0;
     return file_stamp(&status);
 }
@@ -188,7 +155,8 @@ uint64_t device_write_stamp(const struct device *device)
     struct stat status;
 
     if (device->sysfs[0] != '\0')
-        return sum_over_paths(device->sysfs, sectors_changed) + device_backing_stamp(device);
+        return sum_over_paths(device->sysfs, sectors_changed) +
+               (S_ISBLK(device->status.st_mode) ? block_backing_stamp(device->status.st_rdev) : 0);
     if (device->disk.kind == DISK_FILE && fstat(device->fd, &status) == 0)
         return file_stamp(&status);
     return 0;

@@ -14,19 +14,14 @@ uint64_t device_write_stamp(const struct device *device);
  * md's own writes of its superblock and bitmap, which go on during a freeze. */
 uint64_t device_data_stamp(const struct device *device);
 /* For a loop device that covers all of a file, the write stamp of that file; otherwise 0. */
-uint64_t device_backing_stamp(const struct device *device);
+uint64_t block_backing_stamp(dev_t device);
 
-/* Whether a write has been issued and has not completed. */
-bool device_is_being_written(const struct device *device);
+/* Whether a write may have been issued and has not completed. */
+bool block_is_being_written(dev_t device);
 
-/* Waits a moment for such writes to complete. False if some are still in flight. */
+/* Both wait a moment for such writes to complete. False if some are still in flight. */
+bool block_await_writes(dev_t device);
 bool device_await_writes(const struct device *device);
-
-/* True for a namespace, unless the drive shows that it is attached only to this host's controllers. */
-bool device_may_have_other_hosts(const struct device *device);
-
-/* Whether it is a namespace, and all its paths are PCIe. */
-bool device_is_on_pcie(const struct device *device);
 
 /* Also true if the kernel does not show the size. */
 bool device_has_kept_its_size(const struct device *device);

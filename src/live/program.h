@@ -1,24 +1,48 @@
-/* Loads the eBPF program (watch.bpf.c), attaches it, and maps the array that it shares with the tracker. */
+/* Loads the eBPF programs (watch.bpf.c), attaches them, and maps the memory that they share with the tracker.
+ */
 #pragma once
 
 #include "base/text.h"
+#include "base/units.h"
 #include "live/watch.h"
 
 #include <stdatomic.h>
 #include <stdbool.h>
 
-struct program {
-    struct bpf_object *object;
-    struct bpf_link *link;
-    int fd;
-    _Atomic uint64_t *words; /* the shared array, laid out as watch.h says */
-    size_t word_count;
+/* In the order of attaching. Nothing is remembered about a bio before its completion would be seen. */
+enum hook {
+    HOOK_REQUEST_DONE, /* the only one, unless the source's bios are followed */
+    HOOK_BIO_DONE,
+    HOOK_BIO_DONE_SPARE,
+    HOOK_BIO_REMAPPED,
+    HOOK_BIO_QUEUED,
+    HOOK_COUNT,
 };
 
-/* `program` starts zeroed, and must be closed even if this fails. A failure sets `reason`. */
-bool program_attach(struct program *program, const struct watch_settings *settings, size_t word_count,
-                    struct text *reason);
+struct program {
+    struct bpf_object *object;
+    struct bpf_program *hooks[HOOK_COUNT];
+    struct bpf_link *links[HOOK_COUNT];
+    size_t hook_count;
+    int in_flight_fd;
+    volatile struct watch_state *state;
+    _Atomic uint64_t *dirty_words;
+    size_t dirty_word_count;
+};
+
+/* `program` starts zeroed, and must be closed even if these fail. A failure sets `reason`. Between the two
+ * calls, the caller fills in its part of the state. */
+bool program_load(struct program *program, const struct watch_settings *settings, size_t dirty_word_count,
+                  struct text *reason);
+bool program_attach(struct program *program, struct text *reason);
 void program_close(struct program *program);
 
-/* How often the kernel has skipped the program because it was already running on the same processor. */
-bool program_misses(const struct program *program, uint64_t *misses);
+bool program_follows_bios(const struct program *program);
+
+/* Adds how often the kernel has skipped a hook because it was already running on the same processor. */
+bool program_add_misses(const struct program *program, enum hook hook, uint64_t *misses);
+
+/* Calls `visit` for each write to the source's whole disk that has been queued and has not completed. Writes
+ * that come or go meanwhile may be left out. False if they cannot be listed. */
+bool program_visit_in_flight(const struct program *program, void (*visit)(void *context, struct range range),
+                             void *context);

@@ -1,206 +1,356 @@
 #include "live/tracker.h"
 
-#include "base/container_of.h"
 #include "base/sysfs.h"
 #include "device/changes.h"
-#include "device/stack.h"
+#include "live/dirty_set.h"
+#include "live/layout.h"
+#include "live/other_writers.h"
 #include "live/program.h"
 
-#include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
-#define BITS_MAX (UINT64_C(1) << 25) /* 4 MiB of bitmap, which has a bit for each leaf of a 2 TiB disk */
-
-struct tracker {
-    struct map taken_map;
-    struct program program;
-    uint64_t size_bytes;
-    uint64_t bytes_per_bit;
-    size_t word_count;
-    uint64_t lost_writes; /* count_lost_writes at the last tracker_take_dirty */
-    const struct device *device;
-    uint64_t backing_stamp; /* device_backing_stamp at the last tracker_take_dirty */
-    uint64_t next_bit;      /* where `taken_map` continues */
-    uint64_t taken[];       /* the bitmap that the last tracker_take_dirty took */
+enum {
+    QUIET_US = 20000, /* without the completion of an old write, after which there is probably none left */
+    QUIET_WAITS_MAX = 25,
 };
 
-/* True if another device covers the same bytes, or if the disk is a loop device on another block device. */
-static bool is_writable_through_others(const struct device *device)
+/* A period lasts from one tracker_take_dirty to the next. */
+struct tracker {
+    const struct device *device;
+    struct tracker_settings settings;
+    struct program program;
+    struct dirty_set dirty;
+
+    struct layout layout;
+    struct watch_neighbours neighbours;
+    uint64_t device_events;              /* count_device_events when `neighbours` was found */
+    struct other_writers *other_writers; /* NULL while there is an obstacle */
+    struct text obstacle;
+
+    /* The counts at the start of the period. */
+    uint64_t lost_writes;
+    uint64_t bypassing_writes;
+    uint64_t missed_completions;
+
+    bool is_bypass_in_flight; /* a write that bypassed the source earlier may complete in this period */
+    bool are_old_writes_done; /* those that were queued before the programs were attached */
+
+    /* Too large for the stack. */
+    struct layout latest_layout;
+    struct watch_neighbours latest_neighbours;
+};
+
+/* Why the device's writes can never be tracked, or NULL. */
+static const char *lasting_obstacle(const struct device *device)
 {
-    struct stat level = device->status;
-    struct stack stack;
-    char path[PATH_MAX];
-    bool covers_all = false;
-    size_t levels_left = sysfs_number(device->sysfs, "partition") != 0 ? 2 : 1;
+    char directory[PATH_MAX];
 
-    stack_find(&device->status, &stack);
-    for (size_t i = 0; i < stack.count; i++) {
-        if (stack.entries[i].relation == RELATION_BESIDE || stack.entries[i].relation == RELATION_TWIN)
-            return true;
-    }
-    while (levels_left > 0 && S_ISBLK(level.st_mode) && stack_below(level.st_rdev, &level, path, &covers_all))
-        levels_left--;
-    return levels_left == 0 && S_ISBLK(level.st_mode);
-}
-
-/* Why the device's writes cannot be tracked, or NULL. `directory` is the whole disk's directory in sysfs. */
-static const char *obstacle(const struct device *device, struct tracker_settings settings,
-                            const char *directory)
-{
-    char queues[PATH_MAX + 8];
-
-    snprintf(queues, sizeof queues, "%s/mq", directory);
+    block_disk_directory(device, directory);
     if (device->disk.kind == DISK_FILE)
         return "it is a file";
     if (!S_ISBLK(device->status.st_mode) || directory[0] == '\0')
         return "it has no block device in sysfs";
-    if (device->disk.zone_bytes != 0)
-        return "it is zoned";
-    if (device->disk.kind != DISK_NVME &&
-        (access(queues, F_OK) != 0 || strncmp(strrchr(directory, '/'), "/dm-", 4) == 0))
-        return "its requests cannot be traced, as with device-mapper and md";
-    if (is_writable_through_others(device) || sysfs_count(directory, "holders/*/dm/uuid", "mpath-") > 0)
-        return "its blocks can be written through another device";
-    return !settings.is_unshared && device_may_have_other_hosts(device) ? "another host may share it" : NULL;
+    return device->disk.zone_bytes != 0 ? "it is zoned" : NULL;
 }
 
-static bool is_dirty(const struct tracker *tracker, uint64_t bit)
+/* Rises whenever a device comes, goes or gets a new table. */
+static uint64_t count_device_events(void)
 {
-    return (tracker->taken[bit / 64] >> bit % 64 & 1) != 0;
+    return sysfs_number("/sys/kernel", "uevent_seqnum");
 }
 
-static bool next_taken(struct map *map, struct range *range, struct error *error)
+/* Finds what the source is made of now, and who else could write to it. A failure sets `obstacle`. */
+static bool survey(struct tracker *tracker)
 {
-    struct tracker *tracker = container_of(map, struct tracker, taken_map);
-    const uint64_t bits = 64 * (uint64_t)tracker->word_count;
-    uint64_t bit = tracker->next_bit;
+    const struct device *device = tracker->device;
 
-    (void)error;
-    while (bit < bits && !is_dirty(tracker, bit))
-        bit = tracker->taken[bit / 64] == 0 ? align_down(bit, 64) + 64 : bit + 1;
-    range->start = min_u64(bit * tracker->bytes_per_bit, tracker->size_bytes);
-    while (bit < bits && is_dirty(tracker, bit))
-        bit++;
-    range->end = min_u64(bit * tracker->bytes_per_bit, tracker->size_bytes);
-    tracker->next_bit = bit;
+    other_writers_close(TAKE(tracker->other_writers));
+    tracker->device_events = count_device_events();
+    if (!layout_find(device, &tracker->layout, &tracker->obstacle) ||
+        !layout_find_neighbours(&tracker->layout, &tracker->neighbours, &tracker->obstacle))
+        return false;
+    if (tracker->program.state != NULL &&
+        tracker->layout.follows_bios != program_follows_bios(&tracker->program)) {
+        tracker->obstacle = (struct text){"its RAID level has changed"};
+        return false;
+    }
+    tracker->other_writers =
+        other_writers_open(device, &tracker->layout, tracker->settings.is_unshared, &tracker->obstacle);
+    return tracker->other_writers != NULL;
+}
+
+/* A program that runs meanwhile may misplace a completed write, so everything must be read afterwards. */
+static void publish_layout(struct tracker *tracker)
+{
+    volatile struct watch_state *state = tracker->program.state;
+
+    state->layout = tracker->layout.watched;
+    state->neighbours = tracker->neighbours;
+    for (size_t i = 0; i < WATCH_DISKS_MAX; i++)
+        state->mapper_tables[i] = 0;
+}
+
+/* The volumes of a thin pool may come and go without disturbing the source. A program that sees half of the
+ * new list at worst takes a neighbour's write for a bypass. */
+static bool update_neighbours(struct tracker *tracker)
+{
+    const uint64_t events = count_device_events();
+    struct text reason;
+
+    if (tracker->layout.thin_volume_count == 0 || events == tracker->device_events)
+        return true;
+    if (!layout_find_neighbours(&tracker->layout, &tracker->latest_neighbours, &reason))
+        return false;
+    tracker->device_events = events;
+    tracker->neighbours = tracker->latest_neighbours;
+    tracker->program.state->neighbours = tracker->neighbours;
     return true;
 }
 
-static bool attach(struct tracker *tracker, const char *directory, struct text *reason)
+static bool is_layout_current(struct tracker *tracker)
+{
+    struct text reason;
+
+    if (tracker->other_writers == NULL)
+        return false;
+    if (layout_takes_requests(&tracker->layout, 0))
+        return true;
+    if (!layout_find(tracker->device, &tracker->latest_layout, &reason) ||
+        tracker->latest_layout.fingerprint != tracker->layout.fingerprint)
+        return false;
+    return update_neighbours(tracker);
+}
+
+/* Counts what may have changed the source without making pages dirty. The count never falls, and it rises
+ * whenever it cannot be read. */
+static uint64_t count_lost_writes(const struct tracker *tracker)
+{
+    uint64_t count = tracker->program.state->unknown_writes;
+
+    if (!program_add_misses(&tracker->program, HOOK_REQUEST_DONE, &count) ||
+        !program_add_misses(&tracker->program, HOOK_BIO_QUEUED, &count))
+        return tracker->lost_writes + 1;
+    return count;
+}
+
+static uint64_t count_missed_completions(const struct tracker *tracker)
+{
+    uint64_t count = 0;
+
+    if (!program_add_misses(&tracker->program, HOOK_BIO_DONE, &count))
+        return tracker->missed_completions + 1;
+    return count;
+}
+
+/* The spare hook stands in for a missed completion only if the write is remembered. So a miss matters until
+ * the source has once been seen without writes in flight. */
+static bool may_have_missed_old_write(struct tracker *tracker, bool renews)
+{
+    if (!tracker->layout.follows_bios || tracker->are_old_writes_done)
+        return false;
+
+    const bool is_idle = !block_is_being_written(layout_device(&tracker->layout, 0));
+    const uint64_t count = count_missed_completions(tracker);
+    const bool has_missed = count != tracker->missed_completions;
+
+    if (renews || !has_missed) {
+        tracker->missed_completions = count;
+        tracker->are_old_writes_done = is_idle;
+    }
+    return has_missed;
+}
+
+static bool was_bypassed(const struct tracker *tracker)
+{
+    return tracker->is_bypass_in_flight ||
+           tracker->program.state->bypassing_writes != tracker->bypassing_writes;
+}
+
+/* A write that bypasses the source is seen when it is queued, so the next pass could read its blocks too
+ * early. */
+static void await_bypassing_writes(struct tracker *tracker)
+{
+    tracker->bypassing_writes = tracker->program.state->bypassing_writes;
+    tracker->is_bypass_in_flight = false;
+    for (size_t i = 1; i < tracker->layout.watched.disk_count && !tracker->is_bypass_in_flight; i++)
+        tracker->is_bypass_in_flight = !block_await_writes(layout_device(&tracker->layout, i));
+}
+
+/* Starts a period. False if writes may have been lost in the one that ends. */
+static bool renew(struct tracker *tracker)
+{
+    bool is_complete = is_layout_current(tracker);
+
+    if (is_complete)
+        is_complete = !other_writers_renew(tracker->other_writers, tracker->program.state);
+    if (!is_complete) {
+        if (!survey(tracker))
+            return false;
+        publish_layout(tracker);
+    }
+    if (was_bypassed(tracker)) {
+        await_bypassing_writes(tracker);
+        is_complete = false;
+    }
+
+    const uint64_t lost_before = tracker->lost_writes;
+    const bool has_missed_old_write = may_have_missed_old_write(tracker, true);
+
+    tracker->lost_writes = count_lost_writes(tracker);
+    return is_complete && !has_missed_old_write && tracker->lost_writes == lost_before;
+}
+
+static bool attach(struct tracker *tracker)
 {
     const struct device *device = tracker->device;
-    struct watch_settings settings = {
-        .is_nvme = device->disk.kind == DISK_NVME,
-        .keeps_commands = device_is_on_pcie(device),
-        .lba_shift = (watch_word)__builtin_ctzll(device->block_bytes),
-        .start = device->origin_bytes,
-        .end = device->origin_bytes + tracker->size_bytes,
-        .bit_shift = (watch_word)__builtin_ctzll(tracker->bytes_per_bit),
+    struct dirty_set *dirty = &tracker->dirty;
+
+    if (!dirty_set_open(dirty, device->disk.size_bytes)) {
+        tracker->obstacle = (struct text){"memory ran out"};
+        return false;
+    }
+
+    const struct watch_settings settings = {
+        .size_bytes = dirty->size_bytes,
+        .slot_shift = dirty->slot_shift,
+        .unit_shift = dirty->unit_shift,
+        .bio_disk = tracker->layout.follows_bios ? tracker->layout.watched.disks[0].number : 0,
+        .origin_bytes = device->origin_bytes,
     };
 
-    /* sysfs shows a slash in a disk's name as an exclamation mark. */
-    snprintf(settings.name, sizeof settings.name, "%s", strrchr(directory, '/') + 1);
-    for (char *at = strchr(settings.name, '!'); at != NULL; at = strchr(at, '!'))
-        *at = '/';
-    return program_attach(&tracker->program, &settings, WATCH_BITMAP + tracker->word_count, reason);
+    if (!program_load(&tracker->program, &settings, dirty->word_count, &tracker->obstacle))
+        return false;
+    dirty->words = tracker->program.dirty_words;
+    publish_layout(tracker);
+    return program_attach(&tracker->program, &tracker->obstacle);
+}
+
+/* A bio that was queued before the programs were attached cannot be placed when it completes. Waiting for
+ * such bios before the first pass saves a pass that compares everything. */
+static void await_old_writes(struct tracker *tracker)
+{
+    const volatile struct watch_state *state = tracker->program.state;
+
+    tracker->are_old_writes_done = block_await_writes(layout_device(&tracker->layout, 0));
+
+    /* dm-crypt and dm-thin count a write as in flight only once they pass it down. */
+    for (int waits = 0; waits < QUIET_WAITS_MAX; waits++) {
+        const uint64_t before = state->unknown_writes;
+
+        usleep(QUIET_US);
+        if (state->unknown_writes == before)
+            break;
+    }
+    if (was_bypassed(tracker))
+        await_bypassing_writes(tracker);
+    tracker->missed_completions = count_missed_completions(tracker);
+    tracker->lost_writes = count_lost_writes(tracker);
 }
 
 struct tracker *tracker_start(const struct device *device, struct tracker_settings settings,
                               struct text *reason)
 {
-    const uint64_t size_bytes = device->disk.size_bytes;
-    uint64_t bytes_per_bit = LEAF_BYTES;
-    char directory[PATH_MAX];
+    const char *problem = lasting_obstacle(device);
+    struct tracker *tracker = problem == NULL ? calloc(1, sizeof *tracker) : NULL;
 
-    block_disk_directory(device, directory);
-    while (size_bytes / bytes_per_bit > BITS_MAX)
-        bytes_per_bit *= 2;
-
-    const size_t word_count = size_bytes / bytes_per_bit / 64 + 1;
-    const char *problem = obstacle(device, settings, directory);
-    struct tracker *tracker = NULL;
-
-    if (problem == NULL)
-        tracker = calloc(1, sizeof *tracker + word_count * sizeof(uint64_t));
     if (tracker == NULL) {
         *reason = text_printf("%s", problem != NULL ? problem : "memory ran out");
         return NULL;
     }
-    tracker->taken_map.next = next_taken;
     tracker->device = device;
-    tracker->backing_stamp = device_backing_stamp(device);
-    tracker->size_bytes = size_bytes;
-    tracker->bytes_per_bit = bytes_per_bit;
-    tracker->word_count = word_count;
-    if (attach(tracker, directory, reason))
-        return tracker;
-    tracker_free(tracker);
-    return NULL;
+    tracker->settings = settings;
+    if (!survey(tracker) || !attach(tracker)) {
+        *reason = tracker->obstacle;
+        tracker_free(tracker);
+        return NULL;
+    }
+    if (tracker->layout.follows_bios)
+        await_old_writes(tracker);
+    return tracker;
 }
 
 void tracker_free(struct tracker *tracker)
 {
-    if (tracker != NULL)
-        program_close(&tracker->program);
+    if (tracker == NULL)
+        return;
+    program_close(&tracker->program);
+    dirty_set_close(&tracker->dirty);
+    other_writers_close(tracker->other_writers);
     free(tracker);
 }
 
 bool tracker_has_seen_requests(const struct tracker *tracker)
 {
-    return tracker->program.words[WATCH_SEEN] != 0;
+    return tracker->program.state->has_seen_io != 0;
 }
 
-/* Counts the requests that may have written without setting a dirty bit. The count never falls, and it rises
- * whenever it cannot be read. */
-static uint64_t count_lost_writes(const struct tracker *tracker)
+const char *tracker_obstacle(const struct tracker *tracker)
 {
-    uint64_t misses = 0;
-
-    if (!program_misses(&tracker->program, &misses))
-        return tracker->lost_writes + 1;
-    return misses + tracker->program.words[WATCH_UNKNOWN_WRITES];
+    return tracker->other_writers == NULL ? tracker->obstacle.s : NULL;
 }
 
-/* The file under a loop device can be written directly. A change of the file's stamp reveals that only while
- * no write comes through the device. */
-static bool was_bypassed(const struct tracker *tracker, uint64_t stamp, bool any_dirty)
+/* The part of a range of the whole disk that lies in the source, counted from the source's start. */
+static struct range within_source(const struct device *device, struct range range)
 {
-    return !any_dirty && stamp != tracker->backing_stamp && !device_is_being_written(tracker->device);
+    const uint64_t origin = device->origin_bytes;
+    const uint64_t size_bytes = device->disk.size_bytes;
+
+    return (struct range){min_u64(max_u64(range.start, origin) - origin, size_bytes),
+                          min_u64(max_u64(range.end, origin) - origin, size_bytes)};
+}
+
+struct in_flight_count {
+    const struct device *device;
+    struct dirty_count count;
+};
+
+static void count_in_flight(void *context, struct range on_disk)
+{
+    struct in_flight_count *sum = context;
+    const struct range range = within_source(sum->device, on_disk);
+
+    if (range.start == range.end)
+        return;
+    sum->count.page_bytes += align_up(range.end, PAGE_BYTES) - align_down(range.start, PAGE_BYTES);
+    sum->count.leaf_bytes += align_up(range.end, LEAF_BYTES) - align_down(range.start, LEAF_BYTES);
 }
 
 struct dirty_amount tracker_count_dirty(struct tracker *tracker)
 {
-    const uint64_t stamp = device_backing_stamp(tracker->device);
-    uint64_t bits = 0;
+    const uint64_t size_bytes = tracker->device->disk.size_bytes;
+    struct in_flight_count in_flight = {.device = tracker->device};
 
-    for (size_t i = 0; i < tracker->word_count; i++)
-        bits += (uint64_t)__builtin_popcountll(tracker->program.words[WATCH_BITMAP + i]);
-    if (count_lost_writes(tracker) != tracker->lost_writes || was_bypassed(tracker, stamp, bits > 0))
+    /* A write moves from being in flight to the dirty set, so this order cannot miss it. */
+    if (!program_visit_in_flight(&tracker->program, count_in_flight, &in_flight))
         return (struct dirty_amount){.is_known = false};
-    return (struct dirty_amount){true, bits * tracker->bytes_per_bit, bits * tracker->bytes_per_bit};
+
+    const struct dirty_count done = dirty_set_count(&tracker->dirty);
+
+    if (!is_layout_current(tracker) ||
+        other_writers_may_have_written(tracker->other_writers, tracker->program.state) ||
+        was_bypassed(tracker) || may_have_missed_old_write(tracker, false) ||
+        count_lost_writes(tracker) != tracker->lost_writes)
+        return (struct dirty_amount){.is_known = false};
+    return (struct dirty_amount){
+        .is_known = true,
+        .page_bytes = min_u64(done.page_bytes + in_flight.count.page_bytes, align_up(size_bytes, PAGE_BYTES)),
+        .leaf_bytes = min_u64(done.leaf_bytes + in_flight.count.leaf_bytes, align_up(size_bytes, LEAF_BYTES)),
+    };
+}
+
+static void mark_in_flight(void *context, struct range on_disk)
+{
+    struct tracker *tracker = context;
+
+    dirty_set_add_units(&tracker->dirty, within_source(tracker->device, on_disk));
 }
 
 struct map *tracker_take_dirty(struct tracker *tracker)
 {
-    const uint64_t lost_before = tracker->lost_writes;
-    const uint64_t stamp = device_backing_stamp(tracker->device);
-    bool any_dirty = false;
+    const bool is_complete = renew(tracker);
+    /* A write that seems to be in flight may have completed unseen. */
+    const bool has_in_flight = program_visit_in_flight(&tracker->program, mark_in_flight, tracker);
+    struct map *taken = dirty_set_take(&tracker->dirty);
 
-    tracker->lost_writes = count_lost_writes(tracker);
-    tracker->next_bit = 0;
-    for (size_t i = 0; i < tracker->word_count; i++) {
-        _Atomic uint64_t *word = &tracker->program.words[WATCH_BITMAP + i];
-
-        tracker->taken[i] = 0;
-        if (*word != 0)
-            tracker->taken[i] = atomic_exchange(word, 0);
-        any_dirty |= tracker->taken[i] != 0;
-    }
-
-    const bool bypassed = was_bypassed(tracker, stamp, any_dirty);
-
-    tracker->backing_stamp = stamp;
-    return tracker->lost_writes == lost_before && !bypassed ? &tracker->taken_map : NULL;
+    return is_complete && has_in_flight ? taken : NULL;
 }

@@ -1,4 +1,5 @@
-/* Tracks which parts of a block device are written, in a dirty bitmap that an eBPF program fills. */
+/* Tracks which parts of a block device are written, page by page, with eBPF. docs/tracking.md explains
+ * how, and what can be tracked. A tracker is for one thread at a time. */
 #pragma once
 
 #include "device/device.h"
@@ -10,7 +11,8 @@ struct tracker_settings {
     bool is_unshared; /* the user vouches that no other host writes to the device */
 };
 
-/* How much has been written since the last tracker_take_dirty. */
+/* How much has been written since the last tracker_take_dirty. For a volume or an array, that includes the
+ * writes in flight. */
 struct dirty_amount {
     bool is_known;       /* false if writes may have been lost */
     uint64_t page_bytes; /* of the dirty pages, which a pass sends at most */
@@ -27,6 +29,11 @@ bool tracker_has_seen_requests(const struct tracker *tracker);
 
 struct dirty_amount tracker_count_dirty(struct tracker *tracker);
 
-/* Clears the bitmap, so whatever is read afterwards is either current or will be dirty again. Gives the dirty
- * ranges, in a map that is valid until the next call, or NULL if writes may have been lost. */
+/* Forgets what is dirty, so whatever is read afterwards is either current or will be dirty again. Gives the
+ * dirty ranges of whole pages, in a map that is valid until the next call and is not to be closed; or NULL if
+ * writes may have been lost. */
 struct map *tracker_take_dirty(struct tracker *tracker);
+
+/* NULL, or why the last tracker_take_dirty found that the device cannot be tracked any more, as after the
+ * start of a pvmove. The amount stays unknown until a later call finds the obstacle gone. */
+const char *tracker_obstacle(const struct tracker *tracker);

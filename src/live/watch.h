@@ -1,27 +1,99 @@
-/* What the eBPF program and the tracker share. The program includes no other header. */
+/* What the eBPF programs and the tracker share. The programs include no system header. docs/tracking.md
+ * explains the design. */
 #pragma once
 
 typedef unsigned long long watch_word;
 
+/* The dirty set is an array of words: a hash table of leaves, and then a bitmap of coarse units.
+ *
+ * A slot of the table is 0 if it is free. Otherwise it holds a leaf's number above a bit for each page of the
+ * leaf. Since a slot is one word, a program fills it and the tracker empties it with one atomic operation
+ * each, and neither waits for the other. In a race a leaf may get two slots, which does no harm. */
 enum {
-    WATCH_NAME_BYTES = 32
+    WATCH_PAGE_SHIFT = 12,
+    WATCH_LEAF_SHIFT = 16,
+    WATCH_LEAF_PAGES = 16,
+    WATCH_PAGE_MASK = 0xffff,
 };
 
-/* Fixed before the program is loaded. */
+/* Fixed before the programs are loaded. */
 struct watch_settings {
-    char name[WATCH_NAME_BYTES]; /* of the whole disk */
-    watch_word is_nvme;
-    /* A write's command stays intact, as on PCIe. NVMe/TCP builds the data's header over the command. */
-    watch_word keeps_commands;
-    watch_word lba_shift; /* log2 of the bytes in a logical block */
-    watch_word start;     /* of the source on the whole disk, in bytes */
-    watch_word end;
-    watch_word bit_shift; /* log2 of the bytes that one dirty bit stands for */
+    watch_word size_bytes; /* of the source */
+    watch_word slot_shift; /* log2 of the slots in the table */
+    watch_word unit_shift; /* log2 of the bytes that a bit of the bitmap stands for */
+
+    /* If the source's bios are followed, the kernel's number of its whole disk; otherwise 0. */
+    watch_word bio_disk;
+    watch_word origin_bytes; /* where the source starts on that disk */
 };
 
-/* The layout of the shared array of words. */
 enum {
-    WATCH_SEEN,           /* not 0 once any request of the disk has completed */
-    WATCH_UNKNOWN_WRITES, /* counts the requests that may have changed any part of the disk */
-    WATCH_BITMAP,         /* the first word of the dirty bitmap */
+    WATCH_NAME_BYTES = 32,
+    WATCH_DISKS_MAX = 128,
+    WATCH_WINDOWS_MAX = 1024,
+    WATCH_NEIGHBOURS_MAX = 4096,
+    WATCH_IN_FLIGHT_MAX = 32768,
+    WATCH_HANDED_DOWN_MAX = 8192,
+    WATCH_MINOR_BITS = 20, /* of the kernel's device numbers */
+};
+
+enum watch_disk_kind {
+    WATCH_PLAIN, /* takes requests, as a SCSI disk or a loop device does */
+    WATCH_NVME,
+    WATCH_MD,
+    WATCH_MAPPER,
+    WATCH_THIN_POOL,
+};
+
+/* The source's whole disk, or a whole disk that lies under it. */
+struct watch_disk {
+    char name[WATCH_NAME_BYTES];
+    unsigned int number; /* the kernel's */
+    enum watch_disk_kind kind;
+    unsigned int lba_shift; /* log2 of the bytes in a logical block of a namespace */
+    /* A write's command stays intact, as on PCIe. NVMe/TCP builds the data's header over the command. */
+    unsigned int keeps_commands;
+};
+
+/* A range of a disk, in bytes, that holds data of the source. */
+struct watch_window {
+    watch_word start;
+    watch_word end;
+    watch_word source_start; /* of the same bytes in the source, if `is_placed` */
+    unsigned int disk;       /* an index */
+    /* A request in this window makes pages dirty. In other windows, only the devices above may write. */
+    unsigned int is_placed;
+};
+
+/* What the source is made of. The first disk is the source's own. */
+struct watch_layout {
+    unsigned int disk_count;
+    unsigned int window_count;
+    struct watch_disk disks[WATCH_DISKS_MAX];
+    struct watch_window windows[WATCH_WINDOWS_MAX];
+};
+
+/* The kernel's numbers of the other volumes in the layout's thin pools. */
+struct watch_neighbours {
+    unsigned int count;
+    unsigned int numbers[WATCH_NEIGHBOURS_MAX];
+};
+
+struct watch_state {
+    /* The programs write these. */
+    watch_word has_seen_io;                    /* of the source, reads included */
+    watch_word unknown_writes;                 /* counts what may have changed any part of the source */
+    watch_word bypassing_writes;               /* counts the bios that others have sent to a window */
+    watch_word was_written[WATCH_DISKS_MAX];   /* a write request has completed; the tracker clears this */
+    watch_word mapper_tables[WATCH_DISKS_MAX]; /* the address of the table that the latest bio found */
+
+    /* The tracker writes these. */
+    struct watch_layout layout;
+    struct watch_neighbours neighbours;
+};
+
+/* In bytes of the source's whole disk. */
+struct watch_range {
+    watch_word start;
+    watch_word end;
 };

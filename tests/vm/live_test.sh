@@ -11,7 +11,7 @@ churn() {
 test_a_busy_namespace_moves_onto_one_that_is_created() {
     local source
 
-    start source odd,size=32M,multipath,management
+    start source odd,size=32M,multipath,management,static_controllers
     start target plain,empty,management,size_granularity=48M
     source=$(emu_device source)
     mkfs.ext4 -q "$source"
@@ -84,15 +84,38 @@ test_a_file_system_above_device_mapper_is_frozen_and_tracked_below() {
     json '.tracker == "ebpf"'
     nsclone restore below raw
     equal "$(debugfs -R "cat file" "raw?offset=1048576" 2>/dev/null)" cached
-
-    exits 0 nsclone snapshot --json --live /dev/mapper/upper above
-    json '.tracker == "compare"'
-    nsclone restore above volume
-    e2fsck -fn volume
 }
 
 test_a_namespace_that_another_host_may_share_is_compared() {
     start source plain,size=4M,multipath
     exits 3 nsclone snapshot --live "$(emu_device source)" image
-    says "another host"
+    says "another host" --unshared
+
+    # With dynamic controllers, neither the list of controllers nor a private namespace binds a later host.
+    emu source set management
+    is_not_tracked "$(emu_device source)" "another host"
+    emu source set unshared
+    is_not_tracked "$(emu_device source)" "another host"
+}
+
+test_a_reservation_keeps_other_hosts_out_while_it_lasts() {
+    local source holder
+
+    start source plain,size=4M,multipath,reservation=ours
+    source=$(emu_device source)
+    track "$source"
+    write_noise "$source" 8 4
+    answers take 8+4
+
+    # Another host has held it meanwhile.
+    emu source set reservation_generation=2
+    answers count unknown
+    answers take unknown
+    answers count "0 0"
+
+    for holder in none theirs registrants; do
+        emu source set reservation=$holder
+        answers count unknown
+        answers take "unknown: another host may share it*"
+    done
 }

@@ -106,6 +106,21 @@ test_a_round_trip_through_nvmet_is_exact_and_thin() {
     done
 }
 
+# Linux's target lets another host connect at any time, and shows nothing that would rule it out.
+test_a_namespace_of_nvmet_is_tracked_only_on_the_word_of_the_user() {
+    local node
+
+    nvmet_start 1
+    node=$(nvmet_nodes 1)
+    map_device volume "0 8192 linear $node 0"
+    is_not_tracked "$node" "another host may share it; if none writes to it, add --unshared"
+    is_not_tracked /dev/mapper/volume "another host may share $node"
+    exits 0 nsclone migrate --json --live --unshared --max-pause 1m "$node" copy \
+        --on-pause "dd if=/dev/urandom of=$node bs=4K seek=33 count=1 oflag=direct"
+    json '.tracker == "ebpf" and .read_bytes == .size_bytes + 65536'
+    cmp backing1 copy
+}
+
 # Starts a snapshot and a restore on each I/O path, each on a namespace of its own, and waits until all are at work.
 # The rates make each last half a minute or more, since a guest on a busy host takes that long to cut the paths.
 nvmet_start_copies() {

@@ -123,7 +123,7 @@ test_swap_and_vfat_are_named_before_the_first_pass() {
     map_device fat "0 16384 linear $second 0"
     mkfs.vfat /dev/mapper/fat >/dev/null
     mount_at mounted /dev/mapper/fat
-    exits 3 nsclone snapshot --live --dry-run /dev/mapper/fat image
+    exits 3 nsclone snapshot --live --dry-run two image
     says "cannot freeze $PWD/mounted (vfat)" --on-pause
     exits 0 nsclone snapshot --json --live --max-pause 1m "$second" image
     json '.warnings | length == 1 and (.[0] | contains("power cut"))'
