@@ -61,17 +61,17 @@ static bool refuse(const struct survey *survey, const char *predicate)
     return false;
 }
 
-static void add_to_fingerprint(struct layout *layout, const void *data, size_t bytes)
+static void add_to_checksum(struct layout *layout, const void *data, size_t bytes)
 {
     const uint8_t *octets = data;
 
     for (size_t i = 0; i < bytes; i++)
-        layout->fingerprint = (layout->fingerprint ^ octets[i]) * FNV_PRIME;
+        layout->checksum = (layout->checksum ^ octets[i]) * FNV_PRIME;
 }
 
-static void add_text_to_fingerprint(struct layout *layout, const char *text)
+static void add_text_to_checksum(struct layout *layout, const char *text)
 {
-    add_to_fingerprint(layout, text, strlen(text) + 1);
+    add_to_checksum(layout, text, strlen(text) + 1);
 }
 
 /* `disk_count` if the layout lacks the device. */
@@ -215,9 +215,9 @@ static bool add_target(void *context, const struct mapper_target *target)
     const struct survey *survey = context;
     const char *type = target->type;
 
-    add_to_fingerprint(survey->layout, &target->bytes, sizeof target->bytes);
-    add_text_to_fingerprint(survey->layout, type);
-    add_text_to_fingerprint(survey->layout, target->words);
+    add_to_checksum(survey->layout, &target->bytes, sizeof target->bytes);
+    add_text_to_checksum(survey->layout, type);
+    add_text_to_checksum(survey->layout, target->words);
     if (strcmp(type, "linear") == 0)
         return add_linear_range(survey, target, LINEAR_DEVICE, target->bytes);
     if (strcmp(type, "crypt") == 0)
@@ -330,7 +330,7 @@ static bool look_into_array(const struct survey *survey, const char *directory)
 
     for (size_t i = 0; i < COUNT_OF(geometry); i++) {
         sysfs_text(directory, geometry[i], text, sizeof text);
-        add_text_to_fingerprint(survey->layout, text);
+        add_text_to_checksum(survey->layout, text);
     }
     if (survey->disk == 0 && strcmp(level, "linear") == 0)
         return place_linear_members(survey, directory);
@@ -405,9 +405,9 @@ bool layout_find(const struct device *source, struct layout *layout, struct text
         if (!look_into_disk(&survey))
             return false;
     }
-    add_to_fingerprint(layout, layout->watched.windows,
-                       layout->watched.window_count * sizeof(struct watch_window));
-    add_to_fingerprint(layout, layout->watched.disks, layout->watched.disk_count * sizeof(struct watch_disk));
+    add_to_checksum(layout, layout->watched.windows,
+                    layout->watched.window_count * sizeof(struct watch_window));
+    add_to_checksum(layout, layout->watched.disks, layout->watched.disk_count * sizeof(struct watch_disk));
     return true;
 }
 

@@ -6,8 +6,8 @@
 
 struct layout {
     struct watch_layout watched;
-    bool follows_bios;    /* writes are seen as bios of the source, and not as requests of disks */
-    uint64_t fingerprint; /* of the tables and arrays, for noticing a change */
+    bool follows_bios; /* writes are seen as bios of the source, and not as requests of disks */
+    uint64_t checksum; /* of the tables and arrays, for noticing a change */
 
     struct layout_thin_volume {
         dev_t pool;

@@ -116,7 +116,7 @@ static bool is_layout_current(struct tracker *tracker)
     if (layout_takes_requests(&tracker->layout, 0))
         return true;
     if (!layout_find(tracker->device, &tracker->latest_layout, &reason) ||
-        tracker->latest_layout.fingerprint != tracker->layout.fingerprint)
+        tracker->latest_layout.checksum != tracker->layout.checksum)
         return false;
     return update_neighbours(tracker);
 }
