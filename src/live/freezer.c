@@ -3,6 +3,7 @@
 #include "base/process.h"
 #include "base/units.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/fs.h>
@@ -14,6 +15,9 @@
 #include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
+
+/* A request to a watchdog is the limit of a freeze in milliseconds, or this. */
+static const uint32_t thaw_request = 0;
 
 /* How a freeze ended. */
 enum outcome {
@@ -66,16 +70,41 @@ void freezer_open(struct freezer *freezer, const struct users *users)
     }
 }
 
-void freezer_release(struct freezer *freezer)
+static void end_watchdog(struct freezer_mount *mount)
 {
-    for (; freezer->count > 0; freezer->count--)
-        closep(&freezer->mounts[freezer->count - 1].fd);
+    if (mount->watchdog == 0)
+        return;
+    shutdown(mount->socket, SHUT_WR);
+    close(mount->socket);
+    while (waitpid(mount->watchdog, NULL, 0) < 0 && errno == EINTR)
+        continue;
+    mount->watchdog = 0;
 }
 
-void freezer_sync(const struct freezer *freezer)
+void freezer_release(struct freezer *freezer)
 {
+    for (; freezer->count > 0; freezer->count--) {
+        end_watchdog(&freezer->mounts[freezer->count - 1]);
+        closep(&freezer->mounts[freezer->count - 1].fd);
+    }
+}
+
+size_t freezer_count_freezable(const struct freezer *freezer)
+{
+    size_t count = 0;
+
+    for (size_t i = 0; i < freezer->count; i++)
+        count += freezer_failure(&freezer->mounts[i]) == NULL;
+    return count;
+}
+
+double freezer_sync(const struct freezer *freezer)
+{
+    const double began = now_seconds();
+
     for (size_t i = 0; i < freezer->count; i++)
         syncfs(freezer->mounts[i].fd);
+    return now_seconds() - began;
 }
 
 /* Whether the parent is exiting or has SIGKILL pending. A process that is killed while its I/O is stuck keeps
@@ -97,27 +126,58 @@ static bool is_dying(int status_fd)
 }
 
 /* Freezes a file system and sends the errno. Thaws it when the parent asks or dies, or at the limit, and
- * sends the outcome. As the child of a threaded program, the watchdog may make only plain system calls. It
- * has all signals blocked, and its own session and name, so that a signal aimed at its parent misses it. */
-__attribute__((noreturn)) static void run_watchdog(int fd, int socket, int status_fd, uint32_t limit_ms)
+ * sends the outcome. */
+static void hold_frozen(int fd, int socket, int status_fd, uint32_t limit_ms)
 {
     struct pollfd parent = {.fd = socket, .events = POLLIN};
     int outcome = TIMED_OUT;
+    const int cause = ioctl(fd, FIFREEZE, 0) == 0 ? 0 : errno;
+    const double deadline = now_seconds() + limit_ms / 1000.0;
+    const int tick_ms = (int)min_u64(limit_ms, TASK_TICK_MS);
+
+    send(socket, &cause, sizeof cause, MSG_NOSIGNAL);
+    while (outcome != STAYED_FROZEN && (cause != 0 || now_seconds() < deadline))
+        outcome = poll(&parent, 1, tick_ms) > 0 || is_dying(status_fd) ? STAYED_FROZEN : TIMED_OUT;
+    if (cause == 0 && ioctl(fd, FITHAW, 0) != 0)
+        outcome = THAWED_BY_OTHERS;
+    send(socket, &outcome, sizeof outcome, MSG_NOSIGNAL);
+}
+
+static void close_all_but(int first, int second, int third)
+{
+    int highest = first > second ? first : second;
+
+    highest = third > highest ? third : highest;
+    for (int fd = 0; fd < highest; fd++) {
+        if (fd != first && fd != second && fd != third)
+            close(fd);
+    }
+    close_range((unsigned)highest + 1, ~0U, 0);
+}
+
+/* Serves requests until the parent ends them. As the child of a threaded program, the watchdog may make only
+ * plain system calls. It has all signals blocked, and its own session and name, so that a signal aimed at its
+ * parent misses it. It may live for hours, so it lets go of the parent's pipes and claims. */
+__attribute__((noreturn)) static void run_watchdog(int fd, int socket, int status_fd)
+{
+    const int ready = 0;
+    uint32_t request = thaw_request;
 
     setsid();
     prctl(PR_SET_NAME, "thaw-watchdog");
     strncpy(program_invocation_name, "thaw-watchdog", strlen(program_invocation_name));
-
-    const int cause = ioctl(fd, FIFREEZE, 0) == 0 ? 0 : errno;
-    const double deadline = now_seconds() + limit_ms / 1000.0;
-
-    send(socket, &cause, sizeof cause, MSG_NOSIGNAL);
-    while (outcome != STAYED_FROZEN && (cause != 0 || now_seconds() < deadline))
-        outcome = poll(&parent, 1, TASK_TICK_MS) > 0 || is_dying(status_fd) ? STAYED_FROZEN : TIMED_OUT;
-    if (cause == 0 && ioctl(fd, FITHAW, 0) != 0)
-        outcome = THAWED_BY_OTHERS;
-    send(socket, &outcome, sizeof outcome, MSG_NOSIGNAL);
+    close_all_but(fd, socket, status_fd);
+    send(socket, &ready, sizeof ready, MSG_NOSIGNAL);
+    while (recv(socket, &request, sizeof request, 0) == sizeof request) {
+        if (request != thaw_request)
+            hold_frozen(fd, socket, status_fd, request);
+    }
     _exit(0);
+}
+
+static bool send_to_watchdog(const struct freezer_mount *mount, uint32_t request)
+{
+    return send(mount->socket, &request, sizeof request, MSG_NOSIGNAL | MSG_DONTWAIT) == sizeof request;
 }
 
 static bool receive_from_watchdog(const struct freezer_mount *mount, int *message)
@@ -130,9 +190,10 @@ static bool receive_from_watchdog(const struct freezer_mount *mount, int *messag
     return got == sizeof *message;
 }
 
-static bool freeze(struct freezer_mount *mount, uint32_t limit_ms, struct error *error)
+static bool start_watchdog(struct freezer_mount *mount, struct error *error)
 {
     int sockets[2];
+    int ready = 0;
     sigset_t all;
     sigset_t before;
 
@@ -148,7 +209,7 @@ static bool freeze(struct freezer_mount *mount, uint32_t limit_ms, struct error 
 
     if (pid == 0) {
         close(sockets[0]);
-        run_watchdog(mount->fd, sockets[1], status_fd, limit_ms);
+        run_watchdog(mount->fd, sockets[1], status_fd);
     }
     if (pid < 0)
         error_set(error, NSCLONE_FAILED, "cannot start the watchdog: %m");
@@ -163,7 +224,25 @@ static bool freeze(struct freezer_mount *mount, uint32_t limit_ms, struct error 
 
     mount->watchdog = pid;
     mount->socket = sockets[0];
-    if (!receive_from_watchdog(mount, &mount->cause))
+    if (!receive_from_watchdog(mount, &ready))
+        return fail(error, NSCLONE_FAILED, "the watchdog was killed");
+    return true;
+}
+
+bool freezer_start_watchdogs(struct freezer *freezer, struct error *error)
+{
+    for (size_t i = 0; i < freezer->count; i++) {
+        if (!start_watchdog(&freezer->mounts[i], error))
+            return false;
+    }
+    return true;
+}
+
+static bool freeze(struct freezer_mount *mount, uint32_t limit_ms, struct error *error)
+{
+    assert(mount->watchdog != 0 && limit_ms != thaw_request);
+    mount->awaits_thaw = send_to_watchdog(mount, limit_ms);
+    if (!mount->awaits_thaw || !receive_from_watchdog(mount, &mount->cause))
         return fail(error, NSCLONE_FAILED, "the watchdog was killed");
     return true;
 }
@@ -174,8 +253,8 @@ static void request_thaw(void *context)
     const struct freezer *freezer = context;
 
     for (size_t i = freezer->count; i-- > 0;) {
-        if (freezer->mounts[i].watchdog != 0)
-            shutdown(freezer->mounts[i].socket, SHUT_WR);
+        if (freezer->mounts[i].awaits_thaw)
+            send_to_watchdog(&freezer->mounts[i], thaw_request);
     }
 }
 
@@ -220,14 +299,11 @@ const char *freezer_thaw(struct freezer *freezer, struct task *task)
         struct freezer_mount *mount = &freezer->mounts[i];
         int outcome = WATCHDOG_KILLED;
 
-        if (mount->watchdog == 0)
+        if (!mount->awaits_thaw)
             continue;
         if (!receive_from_watchdog(mount, &outcome) && mount->cause == 0)
             ioctl(mount->fd, FITHAW, 0);
-        close(mount->socket);
-        while (waitpid(mount->watchdog, NULL, 0) < 0 && errno == EINTR)
-            continue;
-        mount->watchdog = 0;
+        mount->awaits_thaw = false;
         first_reason = first_reason != NULL ? first_reason : reasons[outcome];
     }
     return first_reason;

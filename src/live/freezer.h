@@ -11,10 +11,11 @@ struct freezer_mount {
     int fd;           /* -1 if the mount cannot be reached */
     struct text name; /* of the file system, in messages */
 
-    int cause;      /* the errno of the freeze, or 0; before the freeze, the errno that is foreseen */
-    bool is_synced; /* by the freeze, or by a sync where the freeze failed */
-    pid_t watchdog; /* 0 while none runs */
-    int socket;     /* to the watchdog */
+    int cause;        /* the errno of the freeze, or 0; before the freeze, the errno that is foreseen */
+    bool is_synced;   /* by the freeze, or by a sync where the freeze failed */
+    bool awaits_thaw; /* the watchdog was asked to freeze, and has not told the outcome */
+    pid_t watchdog;   /* 0 while none runs */
+    int socket;       /* to the watchdog */
 };
 
 /* Starts zeroed. */
@@ -23,12 +24,20 @@ struct freezer {
     size_t count;
 };
 
-/* Opens the users' file systems, which cannot be unmounted until freezer_release. */
+/* Opens the users' file systems, which cannot be unmounted until freezer_release. That also ends the
+ * watchdogs. */
 void freezer_open(struct freezer *freezer, const struct users *users);
 void freezer_release(struct freezer *freezer);
 
-/* Writes out the file systems' caches, so that a freeze has little left to do. */
-void freezer_sync(const struct freezer *freezer);
+/* How many of the file systems have no freezer_failure. */
+size_t freezer_count_freezable(const struct freezer *freezer);
+
+/* Writes out the file systems' caches, so that a freeze has little left to do. Gives the seconds it took. */
+double freezer_sync(const struct freezer *freezer);
+
+/* The watchdogs thaw when the calling thread dies. Afterwards, one thread at a time may freeze and thaw, as
+ * often as it likes. */
+bool freezer_start_watchdogs(struct freezer *freezer, struct error *error) MUST_CHECK;
 
 /* The file systems thaw after `limit_ms`, or as soon as the task is stopped. A file system that another
  * program has frozen counts as frozen, and is never thawed. Call freezer_thaw even if this fails. */

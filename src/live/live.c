@@ -206,7 +206,8 @@ bool live_run(struct live *live, struct error *error)
     for (int pauses = 0; pauses < PAUSES_MAX; pauses++) {
         bool held_still = false;
 
-        if (!hindrances_look(live, error) || !hindrances_check_users(live, error))
+        if (!hindrances_look(live, error) || !hindrances_check_users(live, error) ||
+            !freezer_start_watchdogs(live->freezer, error))
             return false;
 
         const double began = now_seconds();
