@@ -98,6 +98,13 @@ struct nsclone_progress {
     const char *stage; /* such as "reading" or "verifying"; NULL before the work starts */
     uint64_t done_bytes;
     uint64_t total_bytes; /* an estimate; 0 if unknown */
+
+    /* The rest is for the passes of a live copy, and is 0 while it is unknown. Since 1.4. */
+    uint32_t pass;              /* counted from 1 */
+    uint32_t expected_pause_ms; /* if the source had been paused instead of this pass */
+    uint64_t left_bytes;        /* of the changes that this pass copies */
+    uint64_t change_rate_bytes; /* per second, during the previous pass */
+    uint64_t copy_rate_bytes;
 };
 
 /* The options of a job. Initialise them with NSCLONE_OPTIONS_INIT; zero is the default of every other field.

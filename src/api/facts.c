@@ -101,6 +101,16 @@ static void report_live(struct nsclone_report *report, const struct live_result 
         report_real(report, "frozen_ms", live->frozen_ms);
     if (live->has_pause_ms)
         report_real(report, "pause_ms", live->pause_ms);
+    if (live->has_expected_pause_ms)
+        report_real(report, "expected_pause_ms", live->expected_pause_ms);
+    if (live->needed_pause_ms != 0)
+        report_number(report, "needed_pause_ms", live->needed_pause_ms);
+    if (live->tracker != NULL)
+        report_boolean(report, "throttled", live->was_throttled);
+    if (live->was_throttled) {
+        report_real(report, "throttled_ms", live->throttled_ms);
+        report_real(report, "longest_stop_ms", live->longest_stop_ms);
+    }
     if (live->has_resumed)
         report_real(report, "resumed_after_ms", live->resumed_after_ms);
     if (live->is_source_read_only) {

@@ -63,10 +63,30 @@ uint64_t task_rate(const struct task *task)
     return task->ignores_rate ? 0 : task->rate_bytes;
 }
 
+static struct nsclone_progress current_progress(const struct task *task)
+{
+    const struct task_live_progress *live = &task->live;
+    struct nsclone_progress progress = task->progress;
+
+    progress.pass = live->pass;
+    progress.expected_pause_ms = live->expected_pause_ms;
+    progress.change_rate_bytes = live->change_rate_bytes;
+    progress.copy_rate_bytes = live->copy_rate_bytes;
+    if (live->read_bytes > 0)
+        progress.total_bytes = live->read_bytes;
+    if (live->read_bytes > progress.done_bytes) {
+        const double share_left = 1 - (double)progress.done_bytes / (double)live->read_bytes;
+
+        progress.left_bytes = (uint64_t)(share_left * (double)live->changed_bytes);
+    }
+    return progress;
+}
+
 bool task_is_stopping(struct task *task)
 {
     if (is_owner(task) && task->callbacks.progress != NULL) {
-        const struct nsclone_progress progress = task->muted ? (struct nsclone_progress){0} : task->progress;
+        const struct nsclone_progress progress =
+            task->muted ? (struct nsclone_progress){0} : current_progress(task);
 
         if (!task->callbacks.progress(task->callbacks.context, &progress)) {
             task->cancelled = true;

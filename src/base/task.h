@@ -21,6 +21,16 @@ struct task_callbacks {
     bool (*confirm)(void *context, const char *what);
 };
 
+/* What a live copy adds to the progress of a pass, as in struct nsclone_progress. */
+struct task_live_progress {
+    uint32_t pass;
+    uint32_t expected_pause_ms;
+    uint64_t changed_bytes; /* that the pass copies */
+    uint64_t read_bytes;    /* that it reads for them; 0 if it reads everything */
+    uint64_t change_rate_bytes;
+    uint64_t copy_rate_bytes;
+};
+
 struct task {
     struct task_callbacks callbacks;
     uint32_t threads;            /* how many may compute at once */
@@ -30,6 +40,7 @@ struct task {
     atomic_bool stopping;
     bool cancelled;                   /* the progress callback asked to stop */
     struct nsclone_progress progress; /* only the owner uses it */
+    struct task_live_progress live;   /* likewise; zeroed except during the passes of a live copy */
     bool muted; /* notes and progress are held back, since the caller's output may be frozen */
 
     pthread_mutex_t lock; /* over the rest */

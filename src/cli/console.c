@@ -20,6 +20,7 @@ static struct {
     bool is_terminal;
     bool bar_is_drawn;
     const char *stage;
+    uint32_t pass;
     double stage_began;
     double shown_at;
 } console;
@@ -119,12 +120,24 @@ static bool on_confirm(void *context, const char *what)
     return strcasecmp(answer, "y\n") == 0 || strcasecmp(answer, "yes\n") == 0;
 }
 
+/* For a pass of a live copy that copies what was tracked. It has to fit 80 columns. */
+static void describe_changes(const struct nsclone_progress *progress, char *text, size_t capacity)
+{
+    snprintf(text, capacity, "%s left, change %s/s, copy %s/s, pause %u ms",
+             human_size(progress->left_bytes).s, human_size(progress->change_rate_bytes).s,
+             human_size(progress->copy_rate_bytes).s, progress->expected_pause_ms);
+}
+
 static void describe_progress(const struct nsclone_progress *progress, char *text, size_t capacity)
 {
     const uint64_t done = progress->done_bytes;
     const uint64_t total = progress->total_bytes;
     const double rate = (double)done / (now_seconds() - console.stage_began + 1e-3);
 
+    if (progress->expected_pause_ms != 0) {
+        describe_changes(progress, text, capacity);
+        return;
+    }
     if (total <= done || done == 0) {
         snprintf(text, capacity, "%s, %s/s", human_size(done).s, human_size((uint64_t)rate).s);
         return;
@@ -138,17 +151,32 @@ static void describe_progress(const struct nsclone_progress *progress, char *tex
              left / 3600, left / 60 % 60, left % 60);
 }
 
+static struct phrase name_stage(const struct nsclone_progress *progress)
+{
+    struct phrase name;
+
+    if (progress->expected_pause_ms != 0)
+        snprintf(name.s, sizeof name.s, "pass %u:", progress->pass);
+    else if (progress->pass != 0)
+        snprintf(name.s, sizeof name.s, "pass %u: %s", progress->pass, progress->stage);
+    else
+        snprintf(name.s, sizeof name.s, "%s", progress->stage);
+    return name;
+}
+
 static void draw_bar(const struct nsclone_progress *progress, const char *text)
 {
     enum {
         TEXT_COLUMNS = 60,
+        LIVE_TEXT_COLUMNS = 82,
         BAR_MIN = 8,
         BAR_MAX = 40
     };
     const int columns = (int)terminal_columns(stderr) - 1;
-    const int width = columns - TEXT_COLUMNS < BAR_MAX ? columns - TEXT_COLUMNS : BAR_MAX;
+    const int spare = columns - (progress->pass != 0 ? LIVE_TEXT_COLUMNS : TEXT_COLUMNS);
+    const int width = spare < BAR_MAX ? spare : BAR_MAX;
     char bar[BAR_MAX + 4] = "";
-    char line[800];
+    char line[1200];
 
     if (width >= BAR_MIN && progress->total_bytes > 0) {
         const double filled = width * (double)progress->done_bytes / (double)progress->total_bytes;
@@ -158,21 +186,22 @@ static void draw_bar(const struct nsclone_progress *progress, const char *text)
             bar[i + 1] = i + 1 <= filled ? '#' : '.';
         memcpy(bar + width + 1, "] ", 3);
     }
-    snprintf(line, sizeof line, "%s %s%s", progress->stage, bar, text);
+    snprintf(line, sizeof line, "%s %s%s", name_stage(progress).s, bar, text);
     fprintf(stderr, "\r%.*s\033[K", columns, line);
     console.bar_is_drawn = true;
 }
 
 static bool on_progress(void *context, const struct nsclone_progress *progress)
 {
-    char text[600];
+    char text[900];
     const double interval = console.is_terminal ? BAR_EVERY_SECONDS : LINE_EVERY_SECONDS;
 
     (void)context;
     if (progress->stage == NULL)
         return received_signal == 0;
-    if (progress->stage != console.stage) {
+    if (progress->stage != console.stage || progress->pass != console.pass) {
         console.stage = progress->stage;
+        console.pass = progress->pass;
         console.stage_began = now_seconds();
         console.shown_at = 0;
     }
@@ -183,7 +212,7 @@ static bool on_progress(void *context, const struct nsclone_progress *progress)
         if (console.is_terminal)
             draw_bar(progress, text);
         else
-            fprintf(stderr, "nsclone: %s %s\n", progress->stage, text);
+            fprintf(stderr, "nsclone: %s %s\n", name_stage(progress).s, text);
     }
     return received_signal == 0;
 }

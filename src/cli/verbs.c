@@ -52,11 +52,15 @@ static void show_creation(const struct nsclone_report *report)
 static struct phrase summary_suffix(const struct nsclone_report *report)
 {
     const struct nsclone_fact *pause = nsclone_report_find(report, "pause_ms");
+    const struct nsclone_fact *throttled = nsclone_report_find(report, "throttled_ms");
+    char throttling[48] = "";
     struct phrase suffix = {""};
 
+    if (throttled != NULL)
+        snprintf(throttling, sizeof throttling, "throttled %.1f s, ", throttled->real / 1000);
     if (pause != NULL)
-        snprintf(suffix.s, sizeof suffix.s, "; %" PRIu64 " passes, paused %.0f ms (tracker %s)%s",
-                 fact_number(report, "passes"), pause->real, fact_text(report, "tracker"),
+        snprintf(suffix.s, sizeof suffix.s, "; %" PRIu64 " passes, %spaused %.0f ms (tracker %s)%s",
+                 fact_number(report, "passes"), throttling, pause->real, fact_text(report, "tracker"),
                  fact_is_true(report, "source_read_only")
                      ? ""
                      : "; writes made after the pause are only on the source");

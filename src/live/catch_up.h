@@ -6,8 +6,9 @@
 /* Starts the tracker, or turns to comparing digests. Needs hindrances_look. */
 bool catch_up_prepare(struct live *live, struct error *error) MUST_CHECK;
 
-/* Makes the first pass, and then more until the rest fits the pause. */
+/* Makes the first pass, and then more until the rest fits the pause. A throttle may still be running
+ * afterwards. */
 bool catch_up(struct live *live, struct error *error) MUST_CHECK;
 
-/* The same after a pause that did not hold the source still, and which began at `began`. */
-bool catch_up_again(struct live *live, double began, struct error *error) MUST_CHECK;
+/* The same after a pause that did not lead to a copy of one moment. */
+bool catch_up_again(struct live *live, struct error *error) MUST_CHECK;

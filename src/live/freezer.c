@@ -98,6 +98,19 @@ size_t freezer_count_freezable(const struct freezer *freezer)
     return count;
 }
 
+void freezer_drop_unfreezable(struct freezer *freezer)
+{
+    size_t kept = 0;
+
+    for (size_t i = 0; i < freezer->count; i++) {
+        if (freezer_failure(&freezer->mounts[i]) == NULL)
+            freezer->mounts[kept++] = freezer->mounts[i];
+        else
+            closep(&freezer->mounts[i].fd);
+    }
+    freezer->count = kept;
+}
+
 double freezer_sync(const struct freezer *freezer)
 {
     const double began = now_seconds();

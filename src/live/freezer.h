@@ -32,6 +32,9 @@ void freezer_release(struct freezer *freezer);
 /* How many of the file systems have no freezer_failure. */
 size_t freezer_count_freezable(const struct freezer *freezer);
 
+/* Closes the others. Call this before any watchdog is started. */
+void freezer_drop_unfreezable(struct freezer *freezer);
+
 /* Writes out the file systems' caches, so that a freeze has little left to do. Gives the seconds it took. */
 double freezer_sync(const struct freezer *freezer);
 

@@ -53,6 +53,8 @@ bool hindrances_look(struct live *live, struct error *error)
         return fail(error, passes_failure_status(live->passes),
                     "%s holds too many file systems to freeze them all", device->name);
     freezer_open(live->freezer, live->users);
+    live->freezable_count = freezer_count_freezable(live->freezer);
+    live->idle_freeze_seconds = forecast_idle_freeze_seconds(&live->forecast, live->freezable_count);
     return true;
 }
 

@@ -6,6 +6,7 @@
 #include "live/catch_up.h"
 #include "live/handover.h"
 #include "live/hindrances.h"
+#include "live/outrun.h"
 
 #include <fcntl.h>
 
@@ -15,6 +16,16 @@
 enum {
     PAUSES_MAX = 6,
     PASSES_A_PAUSE = 3,
+    RETREATS_MAX = 3, /* of those pauses, so many may be ended at once because too much is left */
+};
+
+/* One freeze, with the last pass in it. */
+struct attempt {
+    bool may_retreat;
+    bool has_retreated;
+    bool held_still; /* nothing was written during the pass, which makes the copy that of one moment */
+    double began;
+    double frozen_seconds;
 };
 
 /* `result` is NULL for --on-pause, which a cancelled job cuts short. --on-resume always runs to its end. */
@@ -100,7 +111,6 @@ static uint32_t freeze_limit_ms(const struct live *live)
     return (uint32_t)min_u64((uint64_t)(limit * 1000), UINT32_MAX);
 }
 
-/* *held_still says that nothing was written during the pass, which makes the copy that of one moment. */
 static bool last_pass(struct live *live, bool *held_still, struct error *error)
 {
     const struct device *device = live->source->device;
@@ -111,6 +121,7 @@ static bool last_pass(struct live *live, bool *held_still, struct error *error)
         return true;
 
     live->last_stamp = device_data_stamp(device);
+    live->pass_began = now_seconds();
     if (!passes_run(live->passes, tracker != NULL ? tracker_take_dirty(tracker) : NULL, error) ||
         !device_settle(device, error))
         return false;
@@ -120,14 +131,28 @@ static bool last_pass(struct live *live, bool *held_still, struct error *error)
     return true;
 }
 
+/* Only the freeze shows how much is really left. If that has used up the limit already, a thaw would just
+ * bring on another such freeze, unless the last pass alone would overrun the limit too. */
+static bool would_overrun(const struct live *live, const struct attempt *attempt)
+{
+    const double limit = live->settings.max_pause_ms / 1000.0;
+    const double elapsed = now_seconds() - attempt->began;
+    const struct dirty_amount dirty = tracker_count_dirty(live->tracker);
+
+    return forecast_pass_seconds(&live->forecast, dirty) > (elapsed < limit ? limit - elapsed : limit);
+}
+
 /* A few writes may follow a freeze, as when md marks its array clean. They are copied without a thaw, which
  * would only bring them on again. */
-static bool copy_while_frozen(struct live *live, bool *held_still, struct error *error)
+static bool copy_while_frozen(struct live *live, struct attempt *attempt, struct error *error)
 {
     if (!hindrances_check_frozen(live, error) || !device_settle(live->source->device, error))
         return false;
-    for (int passes = 1; last_pass(live, held_still, error); passes++) {
-        if (*held_still || passes == PASSES_A_PAUSE || live->tracker == NULL)
+    attempt->has_retreated = attempt->may_retreat && would_overrun(live, attempt);
+    if (attempt->has_retreated)
+        return true;
+    for (int passes = 1; last_pass(live, &attempt->held_still, error); passes++) {
+        if (attempt->held_still || passes == PASSES_A_PAUSE || live->tracker == NULL)
             return true;
 
         const struct dirty_amount stragglers = tracker_count_dirty(live->tracker);
@@ -138,20 +163,27 @@ static bool copy_while_frozen(struct live *live, bool *held_still, struct error 
     return false;
 }
 
-static bool try_pause(struct live *live, bool *held_still, struct error *error)
+static bool try_pause(struct live *live, struct attempt *attempt, struct error *error)
 {
     struct task *task = live->task;
 
+    if (!freezer_start_watchdogs(live->freezer, error))
+        return false;
     task->muted = true;
     task->ignores_rate = true;
+
+    /* One of the throttle's stops would be taken for another program's freeze, and then end. */
+    throttle_suspend(live->throttle);
+    attempt->began = now_seconds();
 
     bool ok = freezer_freeze(live->freezer, task, freeze_limit_ms(live), error);
 
     if (ok)
-        ok = copy_while_frozen(live, held_still, error);
+        ok = copy_while_frozen(live, attempt, error);
 
     const char *lapse = freezer_thaw(live->freezer, task);
 
+    attempt->frozen_seconds = now_seconds() - attempt->began;
     freezer_release(live->freezer);
     task->muted = false;
     /* A workload that --on-pause has stopped is still waiting. */
@@ -166,17 +198,27 @@ static bool try_pause(struct live *live, bool *held_still, struct error *error)
 
 static bool begin_pause(struct live *live, struct error *error)
 {
+    const bool has_hook = live->settings.on_pause != NULL;
+
+    /* The hook may freeze or unmount the file systems, and the workload should stop at full speed. */
+    if (has_hook)
+        outrun_end_throttling(live);
     freezer_release(live->freezer);
     live->is_paused = true;
     live->pause_began = now_seconds();
-    if (live->settings.on_pause != NULL) {
+    if (has_hook) {
         drop_claim(live);
         if (!run_hook(live, "--on-pause", live->settings.on_pause, NULL, error))
             return false;
+        live->task->ignores_rate = true;
     }
-    if (!live->settings.is_final)
-        return true;
-    return handover_claim(live, error);
+    if (live->settings.is_final)
+        return handover_claim(live, error);
+
+    /* Nothing held the workload back during the hook, which need not have stopped it. */
+    if (has_hook && live->result.was_throttled && !live->last_pass_compares)
+        return catch_up_again(live, error);
+    return true;
 }
 
 static double paused_ms(const struct live *live)
@@ -194,41 +236,59 @@ static void record_pause(struct live *live, double frozen_seconds)
     result->pause_ms = live->settings.on_pause != NULL ? paused_ms(live) : result->frozen_ms;
     if (live->settings.has_pause_limit && result->frozen_ms > live->settings.max_pause_ms)
         task_note(live->task, NSCLONE_NOTE_WARNING,
-                  "the last pass took %.0f ms, which is more than --max-pause", result->frozen_ms);
+                  "the freeze lasted %.0f ms, which is more than --max-pause", result->frozen_ms);
 }
 
-bool live_run(struct live *live, struct error *error)
+/* A thaw gains nothing for a workload that a hook has stopped. And the passes foretell nothing about a last
+ * pass that reads everything, or that is free of their --rate. */
+static bool can_retreat(const struct live *live)
+{
+    return live->tracker != NULL && !live->last_pass_compares && live->freezable_count > 0 &&
+           live->settings.on_pause == NULL && live->task->rate_bytes == 0;
+}
+
+static bool run_passes(struct live *live, struct error *error)
 {
     double longest = 0;
 
     if (!catch_up(live, error) || !begin_pause(live, error))
         return false;
     for (int pauses = 0; pauses < PAUSES_MAX; pauses++) {
-        bool held_still = false;
-
-        if (!hindrances_look(live, error) || !hindrances_check_users(live, error) ||
-            !freezer_start_watchdogs(live->freezer, error))
+        if (!hindrances_look(live, error) || !hindrances_check_users(live, error))
             return false;
 
-        const double began = now_seconds();
+        struct attempt attempt = {.may_retreat = pauses < RETREATS_MAX && can_retreat(live)};
 
-        if (!try_pause(live, &held_still, error))
+        if (!try_pause(live, &attempt, error))
             return false;
-
-        const double frozen = now_seconds() - began;
-
-        longest = frozen > longest ? frozen : longest;
-        if (held_still) {
+        longest = attempt.frozen_seconds > longest ? attempt.frozen_seconds : longest;
+        if (attempt.held_still) {
             record_pause(live, longest);
             return true;
         }
-        if (!catch_up_again(live, began, error))
+        if (attempt.has_retreated)
+            task_note(live->task, NSCLONE_NOTE_DETAIL, "too much was left, so the freeze ended after %.0f ms",
+                      attempt.frozen_seconds * 1000);
+        if (attempt.has_retreated && live->throttle != NULL && outrun_can_tighten(live) &&
+            !outrun_tighten(live, error))
+            return false;
+        if (!catch_up_again(live, error))
             return false;
     }
     error_set(error, NSCLONE_FAILED,
               "%s was still written to during each of %d pauses; stop the writes with --on-pause CMD",
               live->source->device->name, PAUSES_MAX);
     return hindrances_blame(live, error);
+}
+
+bool live_run(struct live *live, struct error *error)
+{
+    const bool ok = run_passes(live, error);
+
+    outrun_end_throttling(live);
+    live->task->live = (struct task_live_progress){0};
+    task_stage(live->task, NULL, 0);
+    return ok;
 }
 
 /* Runs --on-resume, and returns the job's result after it. */

@@ -8,7 +8,7 @@
 bool live_open(struct live *live, struct passes *passes, struct live_settings settings,
                struct error *error) MUST_CHECK;
 
-/* Makes all passes. The workload of --on-pause is still stopped afterwards. */
+/* Makes all passes. Afterwards no throttle runs, but the workload of --on-pause is still stopped. */
 bool live_run(struct live *live, struct error *error) MUST_CHECK;
 
 /* Call this once the sink is durable, or the job has failed with `error`. It hands the source over (--final)

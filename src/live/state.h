@@ -2,7 +2,9 @@
 #pragma once
 
 #include "device/read_only.h"
+#include "live/forecast.h"
 #include "live/freezer.h"
+#include "live/throttle.h"
 #include "live/tracker.h"
 #include "source/passes.h"
 
@@ -23,6 +25,12 @@ struct live_result {
     double frozen_ms; /* the longest freeze */
     bool has_pause_ms;
     double pause_ms; /* how long the workload waited */
+    bool has_expected_pause_ms;
+    double expected_pause_ms; /* the forecast on which the pause began */
+    uint32_t needed_pause_ms; /* the limit that would do, if the workload outran the copy; or 0 */
+    bool was_throttled;
+    double throttled_ms;
+    double longest_stop_ms; /* of the throttle */
     bool has_resumed;
     double resumed_after_ms;
     bool is_source_read_only;
@@ -47,10 +55,19 @@ struct live {
     dev_t warned[USERS_MAX];
     size_t warned_count;
 
+    /* Of `users`: the file systems that can be frozen, and how long that takes with nothing to write out. */
+    size_t freezable_count;
+    double idle_freeze_seconds;
+
+    struct throttle *throttle; /* NULL unless the workload is being slowed down */
+    double run_share;          /* that the throttle leaves to the workload */
+    double throttle_began;
+
     bool is_paused;
     bool last_pass_compares; /* the tracker keeps losing writes, so the last pass reads everything */
     double first_pass_seconds;
-    double rate;               /* of the latest pass, in bytes a second */
+    struct forecast forecast;
+    double pass_began;         /* of the latest pass, which took what was dirty until then */
     double round_trip_seconds; /* the shortest wait for the sink; 0 before the first */
     double pause_began;
     uint64_t last_stamp; /* device_data_stamp at the start of the last pass */

@@ -20,6 +20,7 @@ PARTS: dict[str, Callable[[], None]] = {
     "free-space": imaging.free_space,
     "migration": moving.migration,
     "pause": moving.pause,
+    "busy": moving.busy,
     "tracker": moving.tracker,
     "incremental": backups.incremental,
     "encryption": backups.encryption,

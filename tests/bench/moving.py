@@ -4,14 +4,22 @@ import os
 import socket
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from disks import change, disk, real_bytes
 from measure import MIB, ROUNDS, Entrant, loop_device, race, same, shell
+
+WRITER = Path(__file__).resolve().parent.parent / "cli" / "writer.py"
+LINK_BITS = 10**9
+BUSY_FILE_MIB = 1024
+LIMIT_MS = 200
 
 
 @contextmanager
@@ -27,16 +35,24 @@ def beside(command: list[str]) -> Iterator[None]:
 
 
 @contextmanager
+def sshd(address: str, port: int, wrapper: list[str]) -> Iterator[str]:
+    """Gives the command that reaches it."""
+    keys = Path("keys.out").resolve()
+    shell(f"mkdir -p {keys} /run/sshd; for key in host user; do ssh-keygen -qt ed25519 -N '' -f {keys}/$key; done")
+    with beside([*wrapper, "/usr/sbin/sshd", "-Df", "/dev/null", "-h", f"{keys}/host", "-o", f"ListenAddress={address}:{port}",
+                 "-o", "PidFile=none", "-o", "StrictModes=no", "-o", f"AuthorizedKeysFile={keys}/user.pub",
+                 "-o", f"SetEnv=PATH={os.environ['PATH']}"]):
+        yield (f"ssh -qF /dev/null -p {port} -i {keys}/user -c aes128-gcm@openssh.com -o BatchMode=yes -o StrictHostKeyChecking=no "
+               f"-o UserKnownHostsFile={keys}/known")
+
+
+@contextmanager
 def ssh_server() -> Iterator[str]:
     """An sshd on loopback. Gives the command that reaches it."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    keys = Path("keys.out").resolve()
-    shell(f"mkdir -p {keys} /run/sshd; for key in host user; do ssh-keygen -qt ed25519 -N '' -f {keys}/$key; done")
-    with beside(["/usr/sbin/sshd", "-Df", "/dev/null", "-h", f"{keys}/host", "-o", f"ListenAddress=127.0.0.1:{port}", "-o", "PidFile=none",
-                 "-o", "StrictModes=no", "-o", f"AuthorizedKeysFile={keys}/user.pub", "-o", f"SetEnv=PATH={os.environ['PATH']}"]):
-        yield (f"ssh -qF /dev/null -p {port} -i {keys}/user -c aes128-gcm@openssh.com -o BatchMode=yes -o StrictHostKeyChecking=no "
-               f"-o UserKnownHostsFile={keys}/known")
+    with sshd("127.0.0.1", port, []) as ssh:
+        yield ssh
 
 
 def migration() -> None:
@@ -90,6 +106,117 @@ def pause() -> None:
                 pauses = [report["pause_ms"] for report in reports]
                 print(f"| {data_mib} MiB, {name} | {statistics.median(pauses):.0f} | {max(pauses):.0f} "
                       f"| {max(report['passes'] for report in reports)} | {copy.peak_mib:.0f} |", flush=True)
+
+
+@contextmanager
+def network_namespace(side: str) -> Iterator[str]:
+    name = f"nsclone-bench-{os.getpid()}-{side}"
+    shell(f"ip netns add {name}")
+    try:
+        yield name
+    finally:
+        shell(f"ip netns pids {name} | xargs -r kill -9; ip netns delete {name}")
+
+
+@contextmanager
+def gigabit_link() -> Iterator[str]:
+    """Two network namespaces with a limited link between them. Gives the command that reaches an sshd at 192.0.2.2."""
+    with network_namespace("near") as near, network_namespace("far") as far:
+        shell(f"ip link add wire netns {near} type veth peer name wire netns {far}")
+        for number, side in enumerate((near, far), 1):
+            shell(f"ip -n {side} address add 192.0.2.{number}/24 dev wire; ip -n {side} link set wire up; "
+                  f"tc -n {side} qdisc add dev wire root tbf rate {LINK_BITS}bit burst 256kb latency 20ms")
+        with sshd("192.0.2.2", 22, ["nsenter", f"--net=/run/netns/{far}"]) as ssh:
+            yield f"nsenter --net=/run/netns/{near} {ssh}"
+
+
+def link_bits(ssh: str) -> float:
+    """What ssh gets through the link in a second."""
+    count = 500 * MIB
+    began = time.monotonic()
+    shell(f"{ssh} 192.0.2.2 true")
+    login = time.monotonic() - began
+    began = time.monotonic()
+    shell(f"head -c {count} /dev/zero | {ssh} 192.0.2.2 'cat >/dev/null'")
+    return 8 * count / (time.monotonic() - began - login)
+
+
+@dataclass
+class BusyMigration:
+    report: dict[str, Any]
+    writer: dict[str, float]
+    peak_mib: float
+
+    @property
+    def fits(self) -> bool:
+        return "error" not in self.report and self.report["pause_ms"] <= LIMIT_MS
+
+
+def migrate_busy(device: str, ssh: str, load: list[str], options: str) -> BusyMigration:
+    """Migrates under tests/cli/writer.py, and checks that the copy is the disk of one moment."""
+    target, seed = Path("restored").resolve(), str(time.time_ns())
+    copy = Entrant("", f"nsclone migrate -q --live --json {options} --rsh '{ssh}' {device} 192.0.2.2:{target} 2>/dev/null || test $? = 1",
+                   before=f"rm -f {target}; sync -f mount.out", cold=False)
+    with subprocess.Popen([sys.executable, WRITER, "write", "mount.out/data", "--seed", seed, *load], stdout=subprocess.PIPE,
+                          text=True) as writer:
+        try:
+            assert writer.stdout is not None
+            writer.stdout.readline()
+            copy.run()
+        finally:
+            writer.terminate()
+        result = BusyMigration(json.loads(copy.printed), json.loads(writer.stdout.read()), copy.peak_mib)
+    if "error" in result.report and not {"needed_pause_ms", "throttled_ms"} & result.report.keys():
+        raise RuntimeError(result.report["error"])
+    if "error" not in result.report:
+        shell(f"e2fsck -fn {target} &>/dev/null; mkdir -p copy.out; mount -o loop,ro {target} copy.out")
+        try:
+            shell(f"{sys.executable} {WRITER} check copy.out/data --seed {seed} {' '.join(load)}")
+        finally:
+            shell("umount copy.out")
+    return result
+
+
+def busy_row(device: str, ssh: str, direct: bool, rate: int) -> bool:
+    """Prints a row, in which a rate of 0 is a throttled writer without a limit. True if the writer had its rate and each pause fit."""
+    load = ["--rate", str(rate), *(["--direct", "--lanes", "4"] if direct else [])]
+    runs: list[BusyMigration] = []
+    while len(runs) < ROUNDS and (rate == 0 or all("error" not in run.report for run in runs)):
+        runs.append(migrate_busy(device, ssh, load, f"--max-pause {LIMIT_MS}" + ("" if rate else " --throttle")))
+    achieved = min(run.writer["writes_a_second"] for run in runs)
+    done = [run.report for run in runs if "error" not in run.report]
+    cells = ["-"] * 4
+    if done:
+        pauses = [report["pause_ms"] for report in done]
+        cells = [f"{statistics.median(pauses):.0f}", f"{max(pauses):.0f}",
+                 f"{statistics.median(report['expected_pause_ms'] for report in done):.0f}",
+                 str(max(report["passes"] for report in done))]
+    name = f"{rate:,} a second" if rate else "unlimited, --throttle"
+    print(f"| {'direct' if direct else 'buffered'}, {name} | {achieved:,.0f} | {len(done)} of {len(runs)} | {' | '.join(cells)} "
+          f"| {max(run.writer['longest_write_ms'] for run in runs):.0f} | {max(run.peak_mib for run in runs):.0f} |", flush=True)
+    return achieved >= 0.98 * rate and all(run.fits for run in runs)
+
+
+def busy() -> None:
+    """Random writes of 4 KiB of noise into one file, at rising rates until a migration fails, and then without a limit."""
+    rates = [int(rate) for rate in os.environ.get("RATES", "2500 5000 7500 10000 15000 20000 30000").split()]
+    with gigabit_link() as ssh, mounted_ext4(BUSY_FILE_MIB) as device:
+        bits = link_bits(ssh)
+        if bits > 1.02 * LINK_BITS:
+            raise RuntimeError(f"the link's limit does not hold: it carries {bits / 1e6:.0f} Mbit/s")
+        shell(f"head -c {BUSY_FILE_MIB}M /dev/urandom >mount.out/data; sync -f mount.out")
+        print(f"\nssh carries {bits / 1e6:.0f} Mbit/s over the link, which is held to {LINK_BITS / 1e6:.0f}.")
+        print("\n| random 4 KiB writes | achieved a second | converged | median pause ms | longest | expected | passes "
+              "| longest write ms | peak MiB |\n" + "|---" * 9 + "|")
+        highest = {}
+        for direct in (True, False):
+            highest[direct] = 0
+            for rate in rates:
+                if not busy_row(device, ssh, direct, rate):
+                    break
+                highest[direct] = rate
+            busy_row(device, ssh, direct, 0)
+    print(f"\nThe highest rate that was achieved with every pause within {LIMIT_MS} ms: {highest[True]:,} direct, {highest[False]:,} buffered.")
 
 
 def tracker() -> None:
