@@ -14,7 +14,7 @@ declare -A sets=(
              man-db python3 gzip bsdutils partclone gddrescue age rclone faketime
              openssh-server openssh-client iproute2 xfsprogs fio psmisc procps systemd dmsetup lvm2 mdadm
              btrfs-progs exfatprogs exfat-fuse cron bzip2 nbdkit libnbd-bin fuse3 dosfstools dpkg-dev file git zsh libclang-rt-dev
-             gcc-aarch64-linux-gnu libc6-dev-arm64-cross"
+             gcc-aarch64-linux-gnu libc6-dev-arm64-cross postgresql"
     [bench]="qemu-utils partclone fio zstd e2fsprogs time python3 rsync restic borgbackup openssh-server"
 )
 
@@ -37,4 +37,11 @@ as_root=(env DEBIAN_FRONTEND=noninteractive)
 echo "These packages are missing, and apt-get will now install them with what they depend on:" >&2
 fold -s -w 100 <<<"${missing[*]}" | sed 's/^/    /' >&2
 "${as_root[@]}" apt-get update -qq
+
+# The tests start a PostgreSQL of their own. Without this setting, the package would create and start one for the system.
+if [[ " ${missing[*]} " == *" postgresql "* && ! -d /etc/postgresql-common ]]; then
+    setting=/etc/postgresql-common/createcluster.d/nsclone-tests.conf
+    "${as_root[@]}" install -D -m 644 /dev/stdin "$setting" <<<"create_main_cluster = false"
+    trap '"${as_root[@]}" rm -f "$setting"' EXIT
+fi
 "${as_root[@]}" apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null

@@ -78,19 +78,26 @@ static bool await_sink(struct live *live, struct error *error)
     return true;
 }
 
+static void announce_pass(struct live *live, struct dirty_amount dirty)
+{
+    struct task_live_progress *progress = &live->task->live;
+
+    progress->pass = live->passes->result.count + 1;
+    progress->changed_bytes = dirty.page_bytes;
+    progress->read_bytes = dirty.leaf_bytes;
+    live->task->progress.done_bytes = 0;
+}
+
 /* `dirty` is what the tracker has counted. If that is not known, the pass reads everything. */
 static bool pass_and_wait(struct live *live, struct dirty_amount dirty, struct error *error)
 {
-    struct task_live_progress *progress = &live->task->live;
     const bool is_first = live->passes->result.count == 0;
     struct map *changes = NULL;
 
     live->pass_began = now_seconds();
     if (!is_first && live->tracker != NULL)
         changes = tracker_take_dirty(live->tracker);
-    progress->pass = live->passes->result.count + 1;
-    progress->changed_bytes = changes != NULL ? dirty.page_bytes : 0;
-    progress->read_bytes = changes != NULL ? dirty.leaf_bytes : 0;
+    announce_pass(live, changes != NULL ? dirty : (struct dirty_amount){0});
     if (!passes_run(live->passes, changes, error) || !await_sink(live, error))
         return false;
 
@@ -140,6 +147,8 @@ static void publish_forecast(struct live *live, const struct backlog *backlog)
     const double pause_ms =
         1000 * (backlog->freeze_seconds + forecast_last_pass_seconds(&live->forecast, backlog));
 
+    announce_pass(live, backlog->dirty);
+    live->freeze_seconds = backlog->freeze_seconds;
     live->result.has_expected_pause_ms = backlog->dirty.is_known;
     live->result.expected_pause_ms = pause_ms;
     progress->expected_pause_ms =

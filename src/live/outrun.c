@@ -44,6 +44,17 @@ bool outrun_can_tighten(const struct live *live)
     return live->throttle == NULL || live->run_share / TIGHTENING >= LEAST_RUN_SHARE;
 }
 
+static struct text describe_race(const struct live *live)
+{
+    const struct task_live_progress *progress = &live->task->live;
+    struct text freeze = {""};
+
+    if (live->freeze_seconds * 1000 > live->settings.max_pause_ms / 2.0)
+        freeze = text_printf(", and a freeze takes about %.0f ms", live->freeze_seconds * 1000);
+    return text_printf("changes at %s/s and is copied at %s/s%s", text_size(progress->change_rate_bytes).s,
+                       text_size(progress->copy_rate_bytes).s, freeze.s);
+}
+
 static bool begin_throttling(struct live *live, struct error *error)
 {
     const struct throttle_settings settings = {live->settings.max_pause_ms, live->run_share};
@@ -53,13 +64,11 @@ static bool begin_throttling(struct live *live, struct error *error)
     if (live->throttle == NULL)
         return false;
     live->result.was_throttled = true;
-    return throttle_run(live->throttle, error);
+    return throttle_run(live->throttle, live->pass_began, error);
 }
 
 bool outrun_tighten(struct live *live, struct error *error)
 {
-    const struct task_live_progress *progress = &live->task->live;
-
     if (live->throttle != NULL) {
         live->run_share /= TIGHTENING;
         throttle_set_share(live->throttle, live->run_share);
@@ -70,10 +79,8 @@ bool outrun_tighten(struct live *live, struct error *error)
     if (!live->result.was_throttled) {
         live->run_share = FIRST_RUN_SHARE;
         task_note(live->task, NSCLONE_NOTE_INFO,
-                  "%s changes at %s/s and is copied at %s/s; throttling its writes until the rest fits a "
-                  "pause of %u ms",
-                  live->source->device->name, text_size(progress->change_rate_bytes).s,
-                  text_size(progress->copy_rate_bytes).s, live->settings.max_pause_ms);
+                  "%s %s; throttling its writes until the rest fits a pause of %u ms",
+                  live->source->device->name, describe_race(live).s, live->settings.max_pause_ms);
     }
     return begin_throttling(live, error);
 }
@@ -83,7 +90,7 @@ bool outrun_keep_throttling(struct live *live, struct error *error)
     if (live->throttle == NULL)
         return true;
     if (throttle_matches(live->throttle, live->freezer))
-        return throttle_run(live->throttle, error);
+        return throttle_run(live->throttle, live->pass_began, error);
     outrun_end_throttling(live);
     if (throttle_obstacle(live) != NULL)
         return true;
@@ -119,16 +126,14 @@ static uint32_t advised_limit_ms(double needed_seconds)
 
 bool outrun_fail(struct live *live, double needed_seconds, struct error *error)
 {
-    const struct task_live_progress *progress = &live->task->live;
     const char *obstacle = throttle_obstacle(live);
 
     live->result.needed_pause_ms = advised_limit_ms(needed_seconds);
     error_set(error, NSCLONE_FAILED,
-              "%s changes at %s/s and is copied at %s/s, so after %u passes the rest does not fit a pause of "
-              "%u ms; allow a longer one with --max-pause %ums",
-              live->source->device->name, text_size(progress->change_rate_bytes).s,
-              text_size(progress->copy_rate_bytes).s, live->passes->result.count, live->settings.max_pause_ms,
-              live->result.needed_pause_ms);
+              "%s %s, so after %u passes the rest does not fit a pause of %u ms; allow a longer one with "
+              "--max-pause %ums",
+              live->source->device->name, describe_race(live).s, live->passes->result.count,
+              live->settings.max_pause_ms, live->result.needed_pause_ms);
     if (obstacle != NULL)
         error_append(error, ", or slow the workload down; --throttle cannot do that, since %s", obstacle);
     else if (live->settings.may_throttle)

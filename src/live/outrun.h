@@ -15,7 +15,8 @@ bool outrun_can_tighten(const struct live *live);
 bool outrun_tighten(struct live *live, struct error *error) MUST_CHECK;
 
 /* After hindrances_look, and while the source is not frozen: keeps a throttle running, on the file systems
- * that were found. Does nothing without a throttle. */
+ * that were found. It waits for a stop later than the start of the latest pass, since a pass within one stop
+ * would see no writes at all. Does nothing without a throttle. */
 bool outrun_keep_throttling(struct live *live, struct error *error) MUST_CHECK;
 
 /* Lets the workload run at full speed, and completes the result. Does nothing without a throttle. */

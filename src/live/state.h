@@ -67,6 +67,7 @@ struct live {
     bool last_pass_compares; /* the tracker keeps losing writes, so the last pass reads everything */
     double first_pass_seconds;
     struct forecast forecast;
+    double freeze_seconds;     /* of the latest forecast */
     double pass_began;         /* of the latest pass, which took what was dirty until then */
     double round_trip_seconds; /* the shortest wait for the sink; 0 before the first */
     double pause_began;

@@ -33,11 +33,11 @@ struct throttle {
     pthread_t thread;
     bool is_running;
     atomic_bool is_ending;
-    atomic_bool has_stopped_once; /* since the thread began */
     atomic_bool has_failed;
     struct error error;
 
     _Atomic double run_share;
+    _Atomic double frozen_at; /* when the latest freeze took hold; 0 before the thread's first */
     _Atomic double freeze_seconds;
     _Atomic double cycle_seconds;
     _Atomic double longest_stop_seconds;
@@ -56,6 +56,12 @@ static double shorter(double a, double b)
 static double longer(double a, double b)
 {
     return a > b ? a : b;
+}
+
+/* How long a stop lasts, unless the freeze takes longer. */
+static double stop_seconds(const struct throttle *throttle)
+{
+    return shorter(throttle->limit_seconds * STOP_SHARE, STOP_SECONDS_MAX);
 }
 
 /* Returns early if the stops are to end. */
@@ -117,15 +123,21 @@ static bool run_cycle(struct throttle *throttle, double *gap_seconds, struct err
 {
     const double began = now_seconds();
     const bool ok = freezer_freeze(&throttle->freezer, throttle->task, throttle->max_stop_ms, error);
-    const double freeze_seconds = now_seconds() - began;
+    const double frozen_at = now_seconds();
 
-    if (ok)
-        wait_until(throttle, began + shorter(throttle->limit_seconds * STOP_SHARE, STOP_SECONDS_MAX));
+    throttle->freeze_seconds = longer(frozen_at - began, throttle->freeze_seconds);
+    if (ok) {
+        throttle->frozen_at = frozen_at;
+        wait_until(throttle, began + stop_seconds(throttle));
+    }
+
+    const double thaw_began = now_seconds();
 
     /* An early thaw does no harm here, since the copy does not rely on a stop. */
     freezer_thaw(&throttle->freezer, throttle->task);
 
     const double thawed = now_seconds();
+    const double freeze_seconds = (frozen_at - began) + (thawed - thaw_began);
     const double share = throttle->run_share;
 
     throttle->freeze_seconds = longer(freeze_seconds, throttle->freeze_seconds * FADING);
@@ -135,7 +147,6 @@ static bool run_cycle(struct throttle *throttle, double *gap_seconds, struct err
     *gap_seconds = shorter((thawed - began) * share / (1 - share), throttle->gap_limit_seconds);
     *gap_seconds = longer(*gap_seconds, GAP_SECONDS_MIN);
     throttle->cycle_seconds = thawed - began + *gap_seconds;
-    throttle->has_stopped_once = true;
     wait_until(throttle, thawed + *gap_seconds);
     return true;
 }
@@ -167,6 +178,7 @@ struct throttle *throttle_open(struct task *task, const struct users *users,
     throttle->max_stop_ms = settings.max_stop_ms;
     throttle->limit_seconds = settings.max_stop_ms / 1000.0;
     throttle->run_share = settings.run_share;
+    throttle->cycle_seconds = stop_seconds(throttle);
     freezer_open(&throttle->freezer, users);
     freezer_drop_unfreezable(&throttle->freezer);
     if (!freezer_start_watchdogs(&throttle->freezer, error))
@@ -180,16 +192,16 @@ struct throttle *throttle_open(struct task *task, const struct users *users,
     return TAKE(throttle);
 }
 
-bool throttle_run(struct throttle *throttle, struct error *error)
+bool throttle_run(struct throttle *throttle, double since, struct error *error)
 {
     if (!throttle->is_running && !throttle->has_failed) {
         throttle->is_ending = false;
-        throttle->has_stopped_once = false;
+        throttle->frozen_at = 0;
         throttle->is_running = thread_start(&throttle->thread, run_cycles, throttle) == 0;
         if (!throttle->is_running)
             return fail(error, NSCLONE_FAILED, "cannot start a thread for --throttle");
     }
-    while (!throttle->has_stopped_once && !throttle->has_failed) {
+    while (throttle->frozen_at <= since && !throttle->has_failed) {
         if (!task_sleep(throttle->task, NAP_SECONDS, error))
             return false;
     }

@@ -15,7 +15,7 @@ struct throttle_settings {
 };
 
 struct throttle_timing {
-    double freeze_seconds; /* that the kernel has lately needed to freeze */
+    double freeze_seconds; /* that the kernel has lately needed to freeze and thaw */
     double cycle_seconds;  /* of the latest stop and its gap */
     double longest_stop_seconds;
 };
@@ -24,9 +24,9 @@ struct throttle_timing {
 struct throttle *throttle_open(struct task *task, const struct users *users,
                                struct throttle_settings settings, struct error *error) MUST_CHECK;
 
-/* Begins the stops, unless they are under way, and waits for the first. Fails if they have ended by
- * themselves, as they do when they keep overrunning their limit. */
-bool throttle_run(struct throttle *throttle, struct error *error) MUST_CHECK;
+/* Begins the stops, unless they are under way, and waits until one has taken hold after the time `since`.
+ * Fails if the stops have ended by themselves, as they do when they keep overrunning their limit. */
+bool throttle_run(struct throttle *throttle, double since, struct error *error) MUST_CHECK;
 
 /* Ends the stops just after a thaw, when a freeze has the least to do. The caches are still kept small.
  * Accepts NULL. */

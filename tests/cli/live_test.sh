@@ -116,7 +116,7 @@ test_a_source_that_will_not_hold_still_is_a_failure() {
     in_background fio --name=load --filename="$loop" --rw=randwrite --direct=1 --time_based --runtime=100 --thread --output=/dev/null
     await differs before disk
     exits 1 nsclone snapshot --live --rate 40M "$loop" image
-    says "changes at" "copied at" --max-pause "Besides, process $pid (fio)"
+    says "changes at" "copied at" --max-pause "--throttle cannot do that" "Besides, process $pid (fio)"
     exits 0 nsclone snapshot --live --dry-run "$loop" image
     says "process $pid (fio) has $loop open for writing"
     exits 1 nsclone snapshot --live --max-pause 1h "$loop" image

@@ -1,0 +1,142 @@
+# shellcheck shell=bash disable=SC2016,SC2154
+# Live copies of a workload that outruns them.
+
+# With this rate, a pass over 12 MiB takes longer than the pause on any machine. The pause is long, so that a loaded machine can
+# keep it.
+outrun=(--live --rate 12M --max-pause 900ms --map fs)
+
+writer() {
+    exec_or_run python3 "$ROOT/tests/cli/writer.py" "$@"
+}
+
+# start_writer FILE MIB [OPTION...]   sets $writer
+start_writer() {
+    head -c "$2M" /dev/zero >"$1"
+    rm -f written
+    replace_shell=1 in_background writer write "$1" "${@:3}" >written
+    writer=$pid
+    await test -s written
+}
+
+# small FILE-SYSTEM   sets $loop, mounted on `mounted`. The disk is in memory, where others' writes cannot slow a freeze down.
+small() {
+    local size=24M options=()
+
+    [[ $1 != xfs ]] || size=300M options=(-l size=64m)
+    mount_at memory -t tmpfs tmpfs
+    truncate -s $size memory/disk
+    "mkfs.$1" -q "${options[@]}" memory/disk
+    attach memory/disk
+    mount_at mounted "$loop"
+    defer fsfreeze -u "$PWD/mounted"
+}
+
+# A freeze fails while the file system is frozen.
+expect_thawed() {
+    fsfreeze -f "$1"
+    fsfreeze -u "$1"
+}
+
+# Starts a throttled copy of $loop, and waits until it is throttling. Sets $pid and $watchdog.
+start_throttled() {
+    rm -f log
+    in_background "$NSCLONE" snapshot -f "${outrun[@]}" --throttle "$@" "$loop" image 2>log
+    await pgrep -P "$pid" thaw-watchdog >watchdog
+    watchdog=$(<watchdog)
+}
+
+has_ended() {
+    [[ $(ps -o stat= -p "$1" || true) != [^Z]* ]]
+}
+
+test_a_buffered_writer_is_throttled_until_the_rest_fits() {
+    small ext4
+    start_writer mounted/data 12
+
+    # Messages go to the file system that keeps being frozen.
+    nsclone migrate "${outrun[@]}" --throttle --json --progress "$loop" target >out 2>mounted/log
+    json '.throttled and .throttled_ms > .longest_stop_ms and .longest_stop_ms > 0 and .expected_pause_ms <= 900'
+    grep -q "throttling its writes" mounted/log
+    grep -Eq '^nsclone: pass 3: [0-9.]+ MiB left, change [0-9.]+ .iB/s, copy [0-9.]+ .iB/s, pause [0-9]+ ms$' mounted/log
+    expect_thawed mounted
+    e2fsck -fn target
+    mount_at copy -o loop,ro target
+    writer check copy/data
+}
+
+test_an_xfs_and_a_file_system_inside_it_are_throttled_together() {
+    small xfs
+    truncate -s 20M mounted/inner
+    mkfs.ext4 -q mounted/inner
+    mount_at inner -o loop mounted/inner
+    defer fsfreeze -u "$PWD/inner"
+    start_writer inner/data 12 --direct --lanes 2
+
+    # The hook does not stop the writer, and needs the file systems for itself.
+    exits 0 nsclone migrate --live --rate 100M --max-pause 900ms --throttle --json "$loop" target --on-pause 'fsfreeze -f inner && fsfreeze -u inner'
+    json '.throttled'
+}
+
+test_a_workload_that_converges_is_not_throttled() {
+    small ext4
+    start_writer mounted/data 4 --rate 20
+    exits 0 nsclone snapshot --live --throttle --max-pause 10s --json "$loop" image
+    json '.throttled == false and .throttled_ms == null and .passes >= 2'
+}
+
+test_the_error_names_a_pause_that_does() {
+    local needed
+
+    small ext4
+    start_writer mounted/data 4
+    exits 1 nsclone snapshot --live --map fs --rate 12M --max-pause 100ms --json "$loop" image
+    needed=$(jq -e .needed_pause_ms out)
+    says "--max-pause ${needed}ms" "with --throttle"
+    exits 0 nsclone snapshot --live --map fs --rate 12M --max-pause "${needed}ms" --json "$loop" image
+    json '.throttled == false'
+}
+
+test_the_throttle_ends_with_nsclone() {
+    local signal
+
+    small ext4
+    start_writer mounted/data 12
+    for signal in KILL TERM; do
+        start_throttled
+        kill -STOP "$pid"
+        timeout 30 touch mounted/probe
+        kill -$signal "$pid"
+        [[ $signal == KILL ]] || kill -CONT "$pid"
+        wait "$pid" || true
+        await has_ended "$watchdog"
+        expect_thawed mounted
+    done
+    end_job "$writer"
+    umount mounted
+}
+
+test_a_lazy_unmount_ends_the_throttle() {
+    local status=0
+
+    small ext4
+    start_writer mounted/data 12
+    start_throttled
+    umount -l mounted
+    wait "$pid" || status=$?
+    equal $status 1
+    grep -q "no file system on it can be frozen" log
+
+    # A writer that was left frozen could not end, and a frozen file system could not be mounted and written.
+    end_job "$writer"
+    mount_at mounted "$loop"
+    expect_thawed mounted
+}
+
+test_a_throttle_that_can_have_no_effect_is_named_at_once() {
+    make_disk disk
+    exits 0 nsclone snapshot --live --throttle --dry-run --on-pause true disk image
+    says "--throttle cannot slow" "not tracked"
+    attach disk
+    exits 0 nsclone snapshot --live --throttle --dry-run "$loop" image
+    says "--throttle cannot slow" "no file system"
+}
