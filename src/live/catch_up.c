@@ -98,13 +98,18 @@ static bool pass_and_wait(struct live *live, struct dirty_amount dirty, struct e
     if (!is_first && live->tracker != NULL)
         changes = tracker_take_dirty(live->tracker);
     announce_pass(live, changes != NULL ? dirty : (struct dirty_amount){0});
-    if (!passes_run(live->passes, changes, error) || !await_sink(live, error))
+    if (!passes_run(live->passes, changes, error))
         return false;
 
-    /* A freeze does not wait for the sink's answer, so the link's latency is no part of the forecast. */
-    if (changes != NULL && dirty.is_known)
-        forecast_add_pass(&live->forecast, dirty,
-                          now_seconds() - live->pass_began - live->round_trip_seconds);
+    struct timed_pass pass = {.amount = dirty, .write_seconds = now_seconds() - live->pass_began};
+
+    if (!await_sink(live, error))
+        return false;
+    pass.total_seconds = now_seconds() - live->pass_began - live->round_trip_seconds;
+    if (is_first)
+        pass.amount.page_bytes = pass.amount.leaf_bytes = live->passes->result.read_bytes;
+    if (is_first || (changes != NULL && dirty.is_known))
+        forecast_add_pass(&live->forecast, pass);
     return true;
 }
 
@@ -270,14 +275,9 @@ static bool first_pass(struct live *live, struct error *error)
 {
     if (!pass_and_wait(live, (struct dirty_amount){0}, error))
         return false;
-
-    const uint64_t read_bytes = live->passes->result.read_bytes;
-
     live->first_pass_seconds = now_seconds() - live->pass_began;
-    forecast_add_pass(&live->forecast,
-                      (struct dirty_amount){.page_bytes = read_bytes, .leaf_bytes = read_bytes},
-                      live->first_pass_seconds);
-    if (live->tracker == NULL || read_bytes == 0 || tracker_has_seen_requests(live->tracker))
+    if (live->tracker == NULL || live->passes->result.read_bytes == 0 ||
+        tracker_has_seen_requests(live->tracker))
         return true;
     tracker_free(TAKE(live->tracker));
     live->result.tracker = "compare";

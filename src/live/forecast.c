@@ -4,20 +4,20 @@
 #include <linux/membarrier.h>
 #include <sys/syscall.h>
 
-#define PASS_SECONDS_MIN 1e-4
 #define TYPICAL_GRACE_SECONDS 0.015
 
 enum {
     GRACE_PERIODS_A_FREEZE = 3, /* to shut out writes, page faults, and the file system's own work */
 };
 
-void forecast_add_pass(struct forecast *forecast, struct dirty_amount amount, double seconds)
+void forecast_add_pass(struct forecast *forecast, struct timed_pass pass)
 {
     assert(forecast->count < PASSES_MAX);
-    amount.page_bytes = max_u64(amount.page_bytes, PAGE_BYTES);
-    amount.leaf_bytes = max_u64(amount.leaf_bytes, LEAF_BYTES);
-    forecast->passes[forecast->count++] =
-        (struct timed_pass){amount, seconds > PASS_SECONDS_MIN ? seconds : PASS_SECONDS_MIN};
+    pass.amount.page_bytes = max_u64(pass.amount.page_bytes, PAGE_BYTES);
+    pass.amount.leaf_bytes = max_u64(pass.amount.leaf_bytes, LEAF_BYTES);
+    if (pass.total_seconds < pass.write_seconds)
+        pass.total_seconds = pass.write_seconds;
+    forecast->passes[forecast->count++] = pass;
 }
 
 /* A pass reads leaves and sends pages, and either may be what limits it. So the larger ratio counts. */
@@ -38,7 +38,14 @@ double forecast_pass_seconds(const struct forecast *forecast, struct dirty_amoun
         if (size_ratio(amount, &forecast->passes[i]) < size_ratio(amount, guide))
             guide = &forecast->passes[i];
     }
-    return guide->seconds * size_ratio(amount, guide);
+
+    const double ratio = size_ratio(amount, guide);
+
+    if (ratio <= 1)
+        return guide->write_seconds * ratio;
+
+    /* The guide may have fitted into the link's buffers, where the excess would not. */
+    return guide->write_seconds + guide->total_seconds * (ratio - 1);
 }
 
 /* Writes come in bursts, so a young backlog is not taken to more than double. */
@@ -54,7 +61,7 @@ double forecast_copy_rate(const struct forecast *forecast)
 {
     const struct timed_pass *latest = &forecast->passes[forecast->count - 1];
 
-    return (double)latest->amount.page_bytes / latest->seconds;
+    return (double)latest->amount.page_bytes / latest->total_seconds;
 }
 
 /* This barrier waits for a grace period, and stops nobody. */

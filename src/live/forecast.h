@@ -6,7 +6,8 @@
 
 struct timed_pass {
     struct dirty_amount amount;
-    double seconds;
+    double write_seconds; /* until the sink had taken it all, which is what a freeze waits for */
+    double total_seconds; /* until it had arrived, less the link's latency */
 };
 
 /* Starts zeroed. */
@@ -24,11 +25,11 @@ struct backlog {
     double freeze_seconds; /* that the kernel would need to freeze */
 };
 
-void forecast_add_pass(struct forecast *forecast, struct dirty_amount amount, double seconds);
+void forecast_add_pass(struct forecast *forecast, struct timed_pass pass);
 
 /* The next three need at least one pass. */
 
-/* How long a pass over this amount takes. */
+/* How long it takes to give this amount to the sink. */
 double forecast_pass_seconds(const struct forecast *forecast, struct dirty_amount amount);
 
 /* How long the last pass would take if the pause began now. The pause is that and the freeze. */

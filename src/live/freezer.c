@@ -12,6 +12,7 @@
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -156,6 +157,12 @@ static void hold_frozen(int fd, int socket, int status_fd, uint32_t limit_ms)
     send(socket, &outcome, sizeof outcome, MSG_NOSIGNAL);
 }
 
+/* On Linux, each thread has a priority of its own. */
+void freezer_raise_priority(void)
+{
+    setpriority(PRIO_PROCESS, 0, PRIO_MIN);
+}
+
 static void close_all_but(int first, int second, int third)
 {
     int highest = first > second ? first : second;
@@ -180,6 +187,7 @@ __attribute__((noreturn)) static void run_watchdog(int fd, int socket, int statu
     prctl(PR_SET_NAME, "thaw-watchdog");
     strncpy(program_invocation_name, "thaw-watchdog", strlen(program_invocation_name));
     close_all_but(fd, socket, status_fd);
+    freezer_raise_priority();
     send(socket, &ready, sizeof ready, MSG_NOSIGNAL);
     while (recv(socket, &request, sizeof request, 0) == sizeof request) {
         if (request != thaw_request)

@@ -38,6 +38,10 @@ void freezer_drop_unfreezable(struct freezer *freezer);
 /* Writes out the file systems' caches, so that a freeze has little left to do. Gives the seconds it took. */
 double freezer_sync(const struct freezer *freezer);
 
+/* For a thread that freezes and thaws: on a busy machine, each wait for a CPU lengthens a freeze, or the gap
+ * before the next. Does nothing without the privilege. */
+void freezer_raise_priority(void);
+
 /* The watchdogs thaw when the calling thread dies. Afterwards, one thread at a time may freeze and thaw, as
  * often as it likes. */
 bool freezer_start_watchdogs(struct freezer *freezer, struct error *error) MUST_CHECK;

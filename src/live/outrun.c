@@ -3,7 +3,7 @@
 #include "live/hindrances.h"
 
 #define FIRST_RUN_SHARE 0.5
-#define LEAST_RUN_SHARE 0.005
+#define LEAST_RUN_SHARE 0.0005
 #define TIGHTENING 3.0
 #define ADVICE_MARGIN 1.5 /* another run will not measure quite the same */
 

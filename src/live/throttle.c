@@ -6,8 +6,8 @@
 
 #include <math.h>
 
-#define STOP_SECONDS_MAX 0.1   /* however long a stop may be */
-#define GAP_SECONDS_MIN 0.0005 /* a thaw lets each waiting write through, however short the gap */
+#define USUAL_STOP_SECONDS 0.1 /* however long the limit, unless the gaps can get no shorter */
+#define GAP_SECONDS_MIN 0.0002 /* a thaw lets each waiting write through, however short the gap */
 #define GAP_SECONDS_FIRST 0.002
 #define NAP_SECONDS 0.005
 
@@ -61,7 +61,9 @@ static double longer(double a, double b)
 /* How long a stop lasts, unless the freeze takes longer. */
 static double stop_seconds(const struct throttle *throttle)
 {
-    return shorter(throttle->limit_seconds * STOP_SHARE, STOP_SECONDS_MAX);
+    const double wanted = longer(USUAL_STOP_SECONDS, GAP_SECONDS_MIN / throttle->run_share);
+
+    return shorter(wanted, throttle->limit_seconds * STOP_SHARE);
 }
 
 /* Returns early if the stops are to end. */
@@ -156,6 +158,7 @@ static void *run_cycles(void *argument)
     struct throttle *throttle = argument;
     double gap_seconds = GAP_SECONDS_FIRST;
 
+    freezer_raise_priority();
     throttle->gap_limit_seconds = GAP_SECONDS_FIRST;
     shrink_caches(throttle);
     while (!throttle->is_ending && !throttle->has_failed)
@@ -184,7 +187,7 @@ struct throttle *throttle_open(struct task *task, const struct users *users,
     if (!freezer_start_watchdogs(&throttle->freezer, error))
         return NULL;
     throttle->writeback = writeback_start(
-        &throttle->freezer, shorter(throttle->limit_seconds * FILE_HOLD_SHARE, STOP_SECONDS_MAX));
+        &throttle->freezer, shorter(throttle->limit_seconds * FILE_HOLD_SHARE, USUAL_STOP_SECONDS));
     if (throttle->writeback == NULL)
         task_note(task, NSCLONE_NOTE_WARNING,
                   "busy files cannot be found without fanotify, so a buffered writer may be stopped for "

@@ -3,7 +3,7 @@
 
 # With this rate, a pass over 12 MiB takes longer than the pause on any machine. The pause is long, so that a loaded machine can
 # keep it.
-outrun=(--live --rate 12M --max-pause 900ms --map fs)
+outrun=(--live --rate 16M --max-pause 700ms --map fs)
 
 writer() {
     exec_or_run python3 "$ROOT/tests/cli/writer.py" "$@"
@@ -20,12 +20,12 @@ start_writer() {
 
 # small FILE-SYSTEM   sets $loop, mounted on `mounted`. The disk is in memory, where others' writes cannot slow a freeze down.
 small() {
-    local size=24M options=()
+    local size=24M
 
-    [[ $1 != xfs ]] || size=300M options=(-l size=64m)
+    [[ $1 != xfs ]] || size=300M
     mount_at memory -t tmpfs tmpfs
     truncate -s $size memory/disk
-    "mkfs.$1" -q "${options[@]}" memory/disk
+    "mkfs.$1" -q memory/disk
     attach memory/disk
     mount_at mounted "$loop"
     defer fsfreeze -u "$PWD/mounted"
@@ -40,7 +40,7 @@ expect_thawed() {
 # Starts a throttled copy of $loop, and waits until it is throttling. Sets $pid and $watchdog.
 start_throttled() {
     rm -f log
-    in_background "$NSCLONE" snapshot -f "${outrun[@]}" --throttle "$@" "$loop" image 2>log
+    in_background "$NSCLONE" snapshot "${outrun[@]}" --throttle "$loop" image 2>log
     await pgrep -P "$pid" thaw-watchdog >watchdog
     watchdog=$(<watchdog)
 }
@@ -51,30 +51,37 @@ has_ended() {
 
 test_a_buffered_writer_is_throttled_until_the_rest_fits() {
     small ext4
-    start_writer mounted/data 12
+    start_writer mounted/data 12 --think 0.0002
 
     # Messages go to the file system that keeps being frozen.
-    nsclone migrate "${outrun[@]}" --throttle --json --progress "$loop" target >out 2>mounted/log
-    json '.throttled and .throttled_ms > .longest_stop_ms and .longest_stop_ms > 0 and .expected_pause_ms <= 900'
+    nsclone snapshot "${outrun[@]}" --throttle --json --progress "$loop" image >out 2>mounted/log
+    json '.throttled and .throttled_ms > .longest_stop_ms and .longest_stop_ms > 0 and .expected_pause_ms <= 700'
     grep -q "throttling its writes" mounted/log
     grep -Eq '^nsclone: pass 3: [0-9.]+ MiB left, change [0-9.]+ .iB/s, copy [0-9.]+ .iB/s, pause [0-9]+ ms$' mounted/log
     expect_thawed mounted
+    nsclone restore image target
     e2fsck -fn target
     mount_at copy -o loop,ro target
     writer check copy/data
 }
 
+# The hook needs the file systems for itself, and leaves the writer running.
 test_an_xfs_and_a_file_system_inside_it_are_throttled_together() {
     small xfs
     truncate -s 20M mounted/inner
     mkfs.ext4 -q mounted/inner
     mount_at inner -o loop mounted/inner
     defer fsfreeze -u "$PWD/inner"
-    start_writer inner/data 12 --direct --lanes 2
+    start_writer inner/data 12 --direct --lanes 2 --think 0.0005
 
-    # The hook does not stop the writer, and needs the file systems for itself.
-    exits 0 nsclone migrate --live --rate 100M --max-pause 900ms --throttle --json "$loop" target --on-pause 'fsfreeze -f inner && fsfreeze -u inner'
+    exits 0 nsclone snapshot "${outrun[@]}" --throttle --json "$loop" image --on-pause 'fsfreeze -f inner && fsfreeze -u inner'
     json '.throttled'
+    expect_thawed inner
+    expect_thawed mounted
+    nsclone restore image target
+    mount_at copy -o loop,nouuid target
+    mount_at inner-copy -o loop copy/inner
+    writer check inner-copy/data --lanes 2
 }
 
 test_a_workload_that_converges_is_not_throttled() {
@@ -124,7 +131,8 @@ test_a_lazy_unmount_ends_the_throttle() {
     umount -l mounted
     wait "$pid" || status=$?
     equal $status 1
-    grep -q "no file system on it can be frozen" log
+    grep -Eq "no file system on it can be frozen|unmounted lazily" log
+    absent image
 
     # A writer that was left frozen could not end, and a frozen file system could not be mounted and written.
     end_job "$writer"

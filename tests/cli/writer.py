@@ -25,7 +25,8 @@ parser = argparse.ArgumentParser()
 parser.add_argument("verb", choices=("write", "check"))
 parser.add_argument("file")
 parser.add_argument("--seed", type=int, default=1)
-parser.add_argument("--rate", type=int, default=0, help="writes a second; 0 for no limit")
+parser.add_argument("--rate", type=int, default=0, help="writes a second, made up for after a stop; 0 for no limit")
+parser.add_argument("--think", type=float, default=0, help="seconds to wait after each write")
 parser.add_argument("--lanes", type=int, default=1)
 parser.add_argument("--direct", action="store_true")
 options = parser.parse_args()
@@ -57,7 +58,9 @@ def write_lane(lane: int, stop: mmap.mmap, parent: int) -> tuple[float, float]:
         longest = max(longest, after - before)
         if stop[0] or (number % 1024 == 0 and os.getppid() != parent):
             break
-        if began + number * interval > after + 0.002:
+        if options.think:
+            time.sleep(options.think)
+        elif began + number * interval > after + 0.002:
             time.sleep(began + number * interval - after)
     return number / (after - began), longest
 
