@@ -105,11 +105,18 @@ static bool pass_and_wait(struct live *live, struct dirty_amount dirty, struct e
 
     if (!await_sink(live, error))
         return false;
-    pass.total_seconds = now_seconds() - live->pass_began - live->round_trip_seconds;
-    if (is_first)
-        pass.amount.page_bytes = pass.amount.leaf_bytes = live->passes->result.read_bytes;
-    if (is_first || (changes != NULL && dirty.is_known))
+
+    const double seconds = now_seconds() - live->pass_began;
+
+    pass.total_seconds = seconds - live->round_trip_seconds;
+    if (is_first) {
+        pass.amount.page_bytes = live->passes->result.read_bytes;
+        pass.amount.leaf_bytes = live->passes->result.read_bytes;
+    }
+    if (is_first || (changes != NULL && dirty.is_known)) {
         forecast_add_pass(&live->forecast, pass);
+        live->task->live.copy_rate_bytes = (uint64_t)((double)pass.amount.page_bytes / seconds);
+    }
     return true;
 }
 
@@ -159,7 +166,6 @@ static void publish_forecast(struct live *live, const struct backlog *backlog)
     progress->expected_pause_ms =
         backlog->dirty.is_known ? (uint32_t)min_u64((uint64_t)pause_ms + 1, UINT32_MAX) : 0;
     progress->change_rate_bytes = (uint64_t)((double)backlog->dirty.page_bytes / backlog->age_seconds);
-    progress->copy_rate_bytes = (uint64_t)forecast_copy_rate(&live->forecast);
 }
 
 static bool give_up_tracking(struct live *live, struct error *error)

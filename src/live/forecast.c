@@ -57,13 +57,6 @@ double forecast_last_pass_seconds(const struct forecast *forecast, const struct 
     return forecast_pass_seconds(forecast, backlog->dirty) * (1 + growth);
 }
 
-double forecast_copy_rate(const struct forecast *forecast)
-{
-    const struct timed_pass *latest = &forecast->passes[forecast->count - 1];
-
-    return (double)latest->amount.page_bytes / latest->total_seconds;
-}
-
 /* This barrier waits for a grace period, and stops nobody. */
 static double measure_grace_period(void)
 {

@@ -7,7 +7,7 @@
 struct timed_pass {
     struct dirty_amount amount;
     double write_seconds; /* until the sink had taken it all, which is what a freeze waits for */
-    double total_seconds; /* until it had arrived, less the link's latency */
+    double total_seconds; /* until it had arrived, less the shortest wait for the sink */
 };
 
 /* Starts zeroed. */
@@ -27,16 +27,13 @@ struct backlog {
 
 void forecast_add_pass(struct forecast *forecast, struct timed_pass pass);
 
-/* The next three need at least one pass. */
+/* The next two need at least one pass. */
 
 /* How long it takes to give this amount to the sink. */
 double forecast_pass_seconds(const struct forecast *forecast, struct dirty_amount amount);
 
 /* How long the last pass would take if the pause began now. The pause is that and the freeze. */
 double forecast_last_pass_seconds(const struct forecast *forecast, const struct backlog *backlog);
-
-/* Of the latest pass, in bytes of changed pages a second. */
-double forecast_copy_rate(const struct forecast *forecast);
 
 /* How long it takes to freeze so many file systems that have nothing to write out. The first call that has
  * one measures that, which takes some milliseconds. */

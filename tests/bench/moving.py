@@ -87,7 +87,7 @@ def mounted_ext4(data_mib: int) -> Iterator[str]:
                 f.writelines([data] * (data_mib // 200))
             yield device
         finally:
-            shell("umount mount.out")
+            shell("umount mount.out || umount --lazy mount.out")
 
 
 def pause() -> None:
@@ -152,9 +152,9 @@ class BusyMigration:
         return "error" not in self.report and self.report["pause_ms"] <= LIMIT_MS
 
 
-def migrate_busy(device: str, ssh: str, load: list[str], options: str) -> BusyMigration:
+def migrate_busy(device: str, ssh: str, target: Path, load: list[str], options: str) -> BusyMigration:
     """Migrates under tests/cli/writer.py, and checks that the copy is the disk of one moment."""
-    target, seed = Path("restored").resolve(), str(time.time_ns())
+    seed = str(time.time_ns())
     copy = Entrant("", f"nsclone migrate -q --live --json {options} --rsh '{ssh}' {device} 192.0.2.2:{target} 2>/dev/null || test $? = 1",
                    before=f"rm -f {target}; sync -f mount.out", cold=False)
     with subprocess.Popen([sys.executable, WRITER, "write", "mount.out/data", "--seed", seed, *load], stdout=subprocess.PIPE,
@@ -177,12 +177,12 @@ def migrate_busy(device: str, ssh: str, load: list[str], options: str) -> BusyMi
     return result
 
 
-def busy_row(device: str, ssh: str, direct: bool, rate: int) -> bool:
+def busy_row(device: str, ssh: str, target: Path, direct: bool, rate: int) -> bool:
     """Prints a row, in which a rate of 0 is a throttled writer without a limit. True if the writer had its rate and each pause fit."""
     load = ["--rate", str(rate), *(["--direct", "--lanes", "4"] if direct else [])]
     runs: list[BusyMigration] = []
     while len(runs) < ROUNDS and (rate == 0 or all("error" not in run.report for run in runs)):
-        runs.append(migrate_busy(device, ssh, load, f"--max-pause {LIMIT_MS}" + ("" if rate else " --throttle")))
+        runs.append(migrate_busy(device, ssh, target, load, f"--max-pause {LIMIT_MS}" + ("" if rate else " --throttle")))
     achieved = min(run.writer["writes_a_second"] for run in runs)
     done = [run.report for run in runs if "error" not in run.report]
     cells = ["-"] * 4
@@ -198,9 +198,14 @@ def busy_row(device: str, ssh: str, direct: bool, rate: int) -> bool:
 
 
 def busy() -> None:
-    """Random writes of 4 KiB of noise into one file, at rising rates until a migration fails, and then without a limit."""
+    """Random writes of 4 KiB of noise into one file, at rising rates until a migration fails, and then without a limit.
+
+    RATES lists the rates. TARGET_DIR puts the target on another disk, as on a real host. On the source's disk, the target's
+    writes stall the writer, which shows in its longest write."""
     rates = [int(rate) for rate in os.environ.get("RATES", "2500 5000 7500 10000 15000 20000 30000").split()]
-    with gigabit_link() as ssh, mounted_ext4(BUSY_FILE_MIB) as device:
+    with (gigabit_link() as ssh, mounted_ext4(BUSY_FILE_MIB) as device,
+          tempfile.TemporaryDirectory(dir=os.environ.get("TARGET_DIR", ".")) as folder):
+        target = Path(folder, "target").resolve()
         bits = link_bits(ssh)
         if bits > 1.02 * LINK_BITS:
             raise RuntimeError(f"the link's limit does not hold: it carries {bits / 1e6:.0f} Mbit/s")
@@ -212,10 +217,10 @@ def busy() -> None:
         for direct in (True, False):
             highest[direct] = 0
             for rate in rates:
-                if not busy_row(device, ssh, direct, rate):
+                if not busy_row(device, ssh, target, direct, rate):
                     break
                 highest[direct] = rate
-            busy_row(device, ssh, direct, 0)
+            busy_row(device, ssh, target, direct, 0)
     print(f"\nThe highest rate that was achieved with every pause within {LIMIT_MS} ms: {highest[True]:,} direct, {highest[False]:,} buffered.")
 
 
