@@ -101,7 +101,7 @@ static void report_live(struct nsclone_report *report, const struct live_result 
         report_real(report, "frozen_ms", live->frozen_ms);
     if (live->has_pause_ms)
         report_real(report, "pause_ms", live->pause_ms);
-    if (live->has_expected_pause_ms)
+    if (live->expected_pause_ms > 0)
         report_real(report, "expected_pause_ms", live->expected_pause_ms);
     if (live->needed_pause_ms != 0)
         report_number(report, "needed_pause_ms", live->needed_pause_ms);

@@ -161,8 +161,7 @@ static void publish_forecast(struct live *live, const struct backlog *backlog)
 
     announce_pass(live, backlog->dirty);
     live->freeze_seconds = backlog->freeze_seconds;
-    live->result.has_expected_pause_ms = backlog->dirty.is_known;
-    live->result.expected_pause_ms = pause_ms;
+    live->result.expected_pause_ms = backlog->dirty.is_known ? pause_ms : 0;
     progress->expected_pause_ms =
         backlog->dirty.is_known ? (uint32_t)min_u64((uint64_t)pause_ms + 1, UINT32_MAX) : 0;
     progress->change_rate_bytes = (uint64_t)((double)backlog->dirty.page_bytes / backlog->age_seconds);

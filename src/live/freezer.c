@@ -8,6 +8,7 @@
 #include <fcntl.h>
 #include <linux/fs.h>
 #include <poll.h>
+#include <sched.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/ioctl.h>
@@ -157,10 +158,12 @@ static void hold_frozen(int fd, int socket, int status_fd, uint32_t limit_ms)
     send(socket, &outcome, sizeof outcome, MSG_NOSIGNAL);
 }
 
-/* On Linux, each thread has a priority of its own. */
+/* On Linux, both calls affect only the calling thread. A low nice value alone does not keep a writer that a
+ * thaw has woken from taking the CPU for a whole time slice. */
 void freezer_raise_priority(void)
 {
-    setpriority(PRIO_PROCESS, 0, PRIO_MIN);
+    if (sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){.sched_priority = 1}) != 0)
+        setpriority(PRIO_PROCESS, 0, PRIO_MIN);
 }
 
 static void close_all_but(int first, int second, int third)

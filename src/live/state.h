@@ -24,9 +24,8 @@ struct live_result {
     bool has_frozen_ms;
     double frozen_ms; /* the longest freeze */
     bool has_pause_ms;
-    double pause_ms; /* how long the workload waited */
-    bool has_expected_pause_ms;
-    double expected_pause_ms; /* the forecast on which the pause began */
+    double pause_ms;          /* how long the workload waited */
+    double expected_pause_ms; /* the latest forecast, or 0 */
     uint32_t needed_pause_ms; /* the limit that would do, if the workload outran the copy; or 0 */
     bool was_throttled;
     double throttled_ms;

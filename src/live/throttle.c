@@ -158,9 +158,9 @@ static void *run_cycles(void *argument)
     struct throttle *throttle = argument;
     double gap_seconds = GAP_SECONDS_FIRST;
 
-    freezer_raise_priority();
     throttle->gap_limit_seconds = GAP_SECONDS_FIRST;
     shrink_caches(throttle);
+    freezer_raise_priority();
     while (!throttle->is_ending && !throttle->has_failed)
         throttle->has_failed = !run_cycle(throttle, &gap_seconds, &throttle->error);
     if (throttle->has_failed)
