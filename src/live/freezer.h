@@ -38,7 +38,7 @@ void freezer_drop_unfreezable(struct freezer *freezer);
 /* Writes out the file systems' caches, so that a freeze has little left to do. Gives the seconds it took. */
 double freezer_sync(const struct freezer *freezer);
 
-/* For a thread that freezes and thaws: on a busy machine, each wait for a CPU lengthens a freeze, or the gap
+/* For a thread that stops writers: on a busy machine, each wait for a CPU lengthens a freeze, or the gap
  * before the next. Does nothing without the privilege. */
 void freezer_raise_priority(void);
 

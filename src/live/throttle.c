@@ -13,7 +13,8 @@
 
 /* Shares of the limit. The time of a freeze varies, so a stop leaves room. */
 #define STOP_SHARE 0.5
-#define SLOW_FREEZE_SHARE 0.65
+#define QUICK_FREEZE_SHARE 0.35
+#define SLOW_FREEZE_SHARE 0.6
 #define FILE_HOLD_SHARE 0.125
 
 #define SHRINKING 0.75 /* another sync is worth while if the last took this share of the one before */
@@ -116,7 +117,7 @@ static void adapt_gap_limit(struct throttle *throttle, double freeze_seconds, do
 {
     if (freeze_seconds > throttle->limit_seconds * SLOW_FREEZE_SHARE)
         throttle->gap_limit_seconds = gap_seconds / 2;
-    else if (freeze_seconds < throttle->limit_seconds * STOP_SHARE)
+    else if (freeze_seconds < throttle->limit_seconds * QUICK_FREEZE_SHARE)
         throttle->gap_limit_seconds = longer(gap_seconds * 1.5, GAP_SECONDS_FIRST);
 }
 

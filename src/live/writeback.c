@@ -18,7 +18,7 @@ enum {
     FILES_MAX = 32,
     EVENTS_A_ROUND = 64,
     ROUND_MICROSECONDS = 10000,
-    SWEEP_GAP_MICROSECONDS = 500,
+    SWEEP_GAP_MICROSECONDS = 250, /* for each sweeper, so that together they take little CPU */
 };
 
 /* A busy file, and its thread. */
@@ -40,6 +40,7 @@ struct writeback {
     pthread_t thread;
     atomic_bool has_settled;
     atomic_bool is_stopping;
+    atomic_uint sweeper_count;
     struct sweeper sweepers[FILES_MAX];
 };
 
@@ -80,6 +81,8 @@ static void *run_sweeper(void *argument)
     double previous_seconds = INFINITY;
     struct stat status;
 
+    /* Whenever this thread waits for a CPU between two ranges, the writer runs freely. */
+    freezer_raise_priority();
     while (!sweeper->is_stopping && fstat(sweeper->fd, &status) == 0) {
         const double began = now_seconds();
 
@@ -90,7 +93,7 @@ static void *run_sweeper(void *argument)
         if (seconds < sweeper->writeback->hold_seconds || seconds >= previous_seconds)
             sweeper->has_settled = true;
         previous_seconds = seconds;
-        usleep(SWEEP_GAP_MICROSECONDS);
+        usleep(SWEEP_GAP_MICROSECONDS * (1 + sweeper->writeback->sweeper_count));
     }
     sweeper->has_settled = true;
     return NULL;
@@ -157,17 +160,20 @@ static void read_events(struct writeback *writeback)
 static bool end_idle_sweepers(struct writeback *writeback)
 {
     bool have_settled = true;
+    unsigned count = 0;
 
     for (size_t i = 0; i < FILES_MAX; i++) {
         struct sweeper *sweeper = &writeback->sweepers[i];
 
         if (sweeper->fd < 0)
             continue;
+        count++;
         if (!sweeper->has_settled)
             have_settled = false;
         else if (now_seconds() - sweeper->written_at > IDLE_SECONDS)
             end_sweeper(sweeper);
     }
+    writeback->sweeper_count = count;
     return have_settled;
 }
 
