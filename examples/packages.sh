@@ -39,7 +39,7 @@ fold -s -w 100 <<<"${missing[*]}" | sed 's/^/    /' >&2
 "${as_root[@]}" apt-get update -qq
 
 # The tests start a PostgreSQL of their own. Without this setting, the package would create and start one for the system.
-if [[ " ${missing[*]} " == *" postgresql "* && ! -d /etc/postgresql-common ]]; then
+if [[ " ${missing[*]} " == *" postgresql "* ]]; then
     setting=/etc/postgresql-common/createcluster.d/nsclone-tests.conf
     "${as_root[@]}" install -D -m 644 /dev/stdin "$setting" <<<"create_main_cluster = false"
     trap '"${as_root[@]}" rm -f "$setting"' EXIT
