@@ -146,6 +146,7 @@ class BusyMigration:
     report: dict[str, Any]
     writer: dict[str, float]
     peak_mib: float
+    is_exact: bool = False
 
     @property
     def fits(self) -> bool:
@@ -171,14 +172,14 @@ def migrate_busy(device: str, ssh: str, target: Path, load: list[str], options: 
     if "error" not in result.report:
         shell(f"e2fsck -fn {target} &>/dev/null; mkdir -p copy.out; mount -o loop,ro {target} copy.out")
         try:
-            shell(f"{sys.executable} {WRITER} check copy.out/data --seed {seed} {' '.join(load)}")
+            result.is_exact = subprocess.run([sys.executable, WRITER, "check", "copy.out/data", "--seed", seed, *load]).returncode == 0
         finally:
             shell("umount copy.out")
     return result
 
 
-def busy_row(device: str, ssh: str, target: Path, direct: bool, rate: int) -> bool:
-    """Prints a row, in which a rate of 0 is a throttled writer without a limit. True if the writer had its rate and each pause fit."""
+def busy_row(device: str, ssh: str, target: Path, direct: bool, rate: int) -> list[BusyMigration]:
+    """Prints a row, in which a rate of 0 is a throttled writer without a limit."""
     load = ["--rate", str(rate), *(["--direct", "--lanes", "4"] if direct else [])]
     runs: list[BusyMigration] = []
     while len(runs) < ROUNDS and (rate == 0 or all("error" not in run.report for run in runs)):
@@ -192,9 +193,10 @@ def busy_row(device: str, ssh: str, target: Path, direct: bool, rate: int) -> bo
                  f"{statistics.median(report['expected_pause_ms'] for report in done):.0f}",
                  str(max(report["passes"] for report in done))]
     name = f"{rate:,} a second" if rate else "unlimited, --throttle"
-    print(f"| {'direct' if direct else 'buffered'}, {name} | {achieved:,.0f} | {len(done)} of {len(runs)} | {' | '.join(cells)} "
+    print(f"| {'direct' if direct else 'buffered'}, {name} | {achieved:,.0f} | {len(done)} of {len(runs)} "
+          f"| {sum(run.is_exact for run in runs)} of {len(done)} | {' | '.join(cells)} "
           f"| {max(run.writer['longest_write_ms'] for run in runs):.0f} | {max(run.peak_mib for run in runs):.0f} |", flush=True)
-    return achieved >= 0.98 * rate and all(run.fits for run in runs)
+    return runs
 
 
 def busy() -> None:
@@ -211,17 +213,21 @@ def busy() -> None:
             raise RuntimeError(f"the link's limit does not hold: it carries {bits / 1e6:.0f} Mbit/s")
         shell(f"head -c {BUSY_FILE_MIB}M /dev/urandom >mount.out/data; sync -f mount.out")
         print(f"\nssh carries {bits / 1e6:.0f} Mbit/s over the link, which is held to {LINK_BITS / 1e6:.0f}.")
-        print("\n| random 4 KiB writes | achieved a second | converged | median pause ms | longest | expected | passes "
-              "| longest write ms | peak MiB |\n" + "|---" * 9 + "|")
-        highest = {}
-        for direct in (True, False):
-            highest[direct] = 0
+        print("\n| random 4 KiB writes | achieved a second | converged | exact | median pause ms | longest | expected | passes "
+              "| longest write ms | peak MiB |\n" + "|---" * 10 + "|")
+        highest = {True: 0, False: 0}
+        all_runs: list[BusyMigration] = []
+        for direct in highest:
             for rate in rates:
-                if not busy_row(device, ssh, target, direct, rate):
+                runs = busy_row(device, ssh, target, direct, rate)
+                all_runs += runs
+                if not all(run.fits and run.writer["writes_a_second"] >= 0.98 * rate for run in runs):
                     break
                 highest[direct] = rate
-            busy_row(device, ssh, target, direct, 0)
+            all_runs += busy_row(device, ssh, target, direct, 0)
     print(f"\nThe highest rate that was achieved with every pause within {LIMIT_MS} ms: {highest[True]:,} direct, {highest[False]:,} buffered.")
+    if any("error" not in run.report and not run.is_exact for run in all_runs):
+        sys.exit("A migration succeeded, but its copy lacks writes.")
 
 
 def tracker() -> None:
