@@ -99,7 +99,7 @@ struct nsclone_progress {
     uint64_t done_bytes;
     uint64_t total_bytes; /* an estimate; 0 if unknown */
 
-    /* The rest is for the passes of a live copy, and is 0 while it is unknown. Since 1.4. */
+    /* The rest is for the passes of a live copy, and is 0 while it is unknown. Since 1.3. */
     uint32_t pass;              /* counted from 1 */
     uint32_t expected_pause_ms; /* if the source had been paused instead of this pass */
     uint64_t left_bytes;        /* of the changes that this pass copies */
@@ -257,7 +257,7 @@ NSCLONE_API bool nsclone_report_next_extent(struct nsclone_report *report, struc
 NSCLONE_API void nsclone_report_free(struct nsclone_report *report);
 
 /* A reader gives random access to the disk in an image file. It merges the image with its ancestors, checks
- * what it reads, and caches the last few records that it has decompressed. Any number of threads may use one
+ * what it reads, and caches the last data that it has decompressed. Any number of threads may use one
  * reader at once. */
 struct nsclone_reader;
 

@@ -73,13 +73,13 @@ static uint64_t sectors_changed(const char *directory)
     return sectors;
 }
 
-/* Older kernels count the I/O of a multipath nvmeXnY only on its paths, nvmeXcZnY. */
-static uint64_t sum_over_paths(const char *directory, uint64_t (*count)(const char *directory))
+/* The paths of a multipath nvmeXnY are named nvmeXcZnY. */
+static uint64_t sum_over_hidden_paths(const char *directory, uint64_t (*count)(const char *directory))
 {
     const char *name = strrchr(directory, '/') + 1;
     const char *last_n = strrchr(name, 'n');
     char pattern[PATH_MAX];
-    uint64_t sum = count(directory);
+    uint64_t sum = 0;
     CLEANUP(globfree) glob_t paths = {0};
 
     if (strncmp(name, "nvme", 4) != 0)
@@ -90,6 +90,12 @@ static uint64_t sum_over_paths(const char *directory, uint64_t (*count)(const ch
     for (size_t i = 0; i < paths.gl_pathc; i++)
         sum += count(paths.gl_pathv[i]);
     return sum;
+}
+
+/* Older kernels count the I/O of a multipath namespace only on its paths. */
+static uint64_t sum_over_paths(const char *directory, uint64_t (*count)(const char *directory))
+{
+    return count(directory) + sum_over_hidden_paths(directory, count);
 }
 
 static uint64_t writes_in_flight(const char *directory)
@@ -123,6 +129,19 @@ static bool await_writes(const char *directory)
 bool device_await_writes(const struct device *device)
 {
     return device->sysfs[0] == '\0' || await_writes(device->sysfs);
+}
+
+/* With multipath, the requests belong to the paths, and a newer kernel counts their bios once more for the
+ * namespace. */
+uint64_t block_completed_bytes(dev_t disk)
+{
+    char directory[PATH_MAX];
+
+    if (!sysfs_directory("block", disk, directory))
+        return 0;
+    if (sysfs_has(directory, "mq"))
+        return sectors_changed(directory) * SECTOR_BYTES;
+    return sum_over_hidden_paths(directory, sectors_changed) * SECTOR_BYTES;
 }
 
 bool block_is_being_written(dev_t device)

@@ -16,6 +16,10 @@ uint64_t device_data_stamp(const struct device *device);
 /* For a loop device that covers all of a file, the write stamp of that file; otherwise 0. */
 uint64_t block_backing_stamp(dev_t device);
 
+/* The bytes of all write and discard requests that a whole disk has completed, by the kernel's own count. It
+ * stands still while queue/iostats is off. */
+uint64_t block_completed_bytes(dev_t disk);
+
 /* Whether a write may have been issued and has not completed. */
 bool block_is_being_written(dev_t device);
 

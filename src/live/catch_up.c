@@ -167,6 +167,18 @@ static void publish_forecast(struct live *live, const struct backlog *backlog)
     progress->change_rate_bytes = (uint64_t)((double)backlog->dirty.page_bytes / backlog->age_seconds);
 }
 
+static bool abandon_tracker(struct live *live, const char *why, struct error *error)
+{
+    const struct text reason = text_printf("%s", why);
+
+    outrun_end_throttling(live);
+    tracker_free(TAKE(live->tracker));
+    live->result.tracker = "compare";
+    if (!hindrances_look(live, error))
+        return false;
+    return turn_to_comparing(live, reason.s, error);
+}
+
 static bool give_up_tracking(struct live *live, struct error *error)
 {
     task_note(live->task, NSCLONE_NOTE_WARNING,
@@ -257,6 +269,8 @@ static bool converge(struct live *live, struct error *error)
                       live->source->device->name, live->result.expected_pause_ms);
             return true;
         case STEP_COMPARE:
+            if (tracker_obstacle(live->tracker) != NULL)
+                return abandon_tracker(live, tracker_obstacle(live->tracker), error);
             return give_up_tracking(live, error);
         case STEP_FAIL:
             return outrun_fail(live, live->idle_freeze_seconds + trend.worst_seconds, error);
@@ -284,11 +298,7 @@ static bool first_pass(struct live *live, struct error *error)
     if (live->tracker == NULL || live->passes->result.read_bytes == 0 ||
         tracker_has_seen_requests(live->tracker))
         return true;
-    tracker_free(TAKE(live->tracker));
-    live->result.tracker = "compare";
-    if (!hindrances_look(live, error))
-        return false;
-    return turn_to_comparing(live, "the kernel does not trace its requests", error);
+    return abandon_tracker(live, "the kernel does not trace its requests", error);
 }
 
 bool catch_up(struct live *live, struct error *error)

@@ -22,14 +22,14 @@ enum {
 };
 
 static const char *const hook_names[HOOK_COUNT] = {
-    [HOOK_REQUEST_DONE] = "on_request_done",     [HOOK_BIO_DONE] = "on_bio_done",
-    [HOOK_BIO_DONE_SPARE] = "on_bio_done_spare", [HOOK_BIO_REMAPPED] = "on_bio_remapped",
-    [HOOK_BIO_QUEUED] = "on_bio_queued",
+    [HOOK_REQUEST_DONE] = "on_request_done", [HOOK_REQUEST_ISSUED] = "on_request_issued",
+    [HOOK_BIO_DONE] = "on_bio_done",         [HOOK_BIO_DONE_SPARE] = "on_bio_done_spare",
+    [HOOK_BIO_REMAPPED] = "on_bio_remapped", [HOOK_BIO_QUEUED] = "on_bio_queued",
 };
 
-bool program_follows_bios(const struct program *program)
+static bool uses_hook(const struct program *program, enum hook hook)
 {
-    return program->hook_count == HOOK_COUNT;
+    return hook == HOOK_REQUEST_DONE || program->follows_bios == (hook >= HOOK_BIO_DONE);
 }
 
 static bool size_map(const struct program *program, const char *name, size_t entries)
@@ -43,15 +43,15 @@ static bool configure(struct program *program, const struct watch_settings *sett
 {
     struct bpf_map *constants = bpf_object__find_map_by_name(program->object, ".rodata");
 
-    for (size_t i = 0; i < HOOK_COUNT; i++) {
+    for (enum hook i = 0; i < HOOK_COUNT; i++) {
         program->hooks[i] = bpf_object__find_program_by_name(program->object, hook_names[i]);
         if (program->hooks[i] == NULL ||
-            bpf_program__set_autoload(program->hooks[i], i < program->hook_count) != 0)
+            bpf_program__set_autoload(program->hooks[i], uses_hook(program, i)) != 0)
             return false;
     }
     if (!size_map(program, "dirty_words", program->dirty_word_count) ||
-        !size_map(program, "in_flight", program_follows_bios(program) ? WATCH_IN_FLIGHT_MAX : 1) ||
-        !size_map(program, "handed_down", program_follows_bios(program) ? WATCH_HANDED_DOWN_MAX : 1))
+        !size_map(program, "in_flight", WATCH_IN_FLIGHT_MAX) ||
+        !size_map(program, "handed_down", program->follows_bios ? WATCH_HANDED_DOWN_MAX : 1))
         return false;
     return constants != NULL && bpf_map__set_initial_value(constants, settings, sizeof *settings) == 0;
 }
@@ -80,7 +80,9 @@ static bool load(struct program *program, const struct watch_settings *settings)
 /* Leaves errno set if it fails. */
 static bool attach(struct program *program)
 {
-    for (size_t i = 0; i < program->hook_count; i++) {
+    for (enum hook i = 0; i < HOOK_COUNT; i++) {
+        if (!uses_hook(program, i))
+            continue;
         program->links[i] = bpf_program__attach(program->hooks[i]);
         if (program->links[i] == NULL)
             return false;
@@ -99,7 +101,7 @@ bool program_load(struct program *program, const struct watch_settings *settings
     const libbpf_print_fn_t printer = libbpf_set_print(NULL);
 
     program->dirty_word_count = dirty_word_count;
-    program->hook_count = settings->bio_disk != 0 ? HOOK_COUNT : 1;
+    program->follows_bios = settings->bio_disk != 0;
 
     const bool ok = load(program, settings);
 
@@ -136,7 +138,7 @@ bool program_add_misses(const struct program *program, enum hook hook, uint64_t 
     struct bpf_prog_info info = {0};
     uint32_t bytes = sizeof info;
 
-    if (hook >= program->hook_count)
+    if (!uses_hook(program, hook))
         return true;
     if (bpf_obj_get_info_by_fd(bpf_program__fd(program->hooks[hook]), &info, &bytes) != 0)
         return false;
@@ -144,37 +146,40 @@ bool program_add_misses(const struct program *program, enum hook hook, uint64_t 
     return true;
 }
 
-bool program_visit_in_flight(const struct program *program, void (*visit)(void *context, struct range range),
-                             void *context)
+bool program_visit_in_flight(const struct program *program,
+                             void (*visit)(void *context, struct write_in_flight write), void *context)
 {
-    uint64_t bios[IN_FLIGHT_BATCH];
+    uint64_t addresses[IN_FLIGHT_BATCH];
     struct watch_range ranges[IN_FLIGHT_BATCH];
     uint32_t position = 0;
     int result = 0;
 
     /* An empty map, as in a pause, is much quicker to recognise than to list. */
-    if (!program_follows_bios(program) || bpf_map_get_next_key(program->in_flight_fd, NULL, bios) == -ENOENT)
+    if (bpf_map_get_next_key(program->in_flight_fd, NULL, addresses) == -ENOENT)
         return true;
     while (result == 0) {
         uint32_t count = IN_FLIGHT_BATCH;
 
-        result =
-            bpf_map_lookup_batch(program->in_flight_fd, &position, &position, bios, ranges, &count, NULL);
+        result = bpf_map_lookup_batch(program->in_flight_fd, &position, &position, addresses, ranges, &count,
+                                      NULL);
         if (result != 0 && result != -ENOENT)
             return false;
         for (uint32_t i = 0; i < count; i++)
-            visit(context, (struct range){ranges[i].start, ranges[i].end});
+            visit(context, (struct write_in_flight){addresses[i], {ranges[i].start, ranges[i].end}});
     }
     return true;
 }
 
-#else
-
-bool program_follows_bios(const struct program *program)
+struct range program_forget_write(const struct program *program, uint64_t address)
 {
-    (void)program;
-    return false;
+    struct watch_range range;
+
+    if (bpf_map_lookup_and_delete_elem(program->in_flight_fd, &address, &range) != 0)
+        return (struct range){0};
+    return (struct range){range.start, range.end};
 }
+
+#else
 
 bool program_load(struct program *program, const struct watch_settings *settings, size_t dirty_word_count,
                   struct text *reason)
@@ -204,13 +209,20 @@ bool program_add_misses(const struct program *program, enum hook hook, uint64_t 
     return false;
 }
 
-bool program_visit_in_flight(const struct program *program, void (*visit)(void *context, struct range range),
-                             void *context)
+bool program_visit_in_flight(const struct program *program,
+                             void (*visit)(void *context, struct write_in_flight write), void *context)
 {
     (void)program;
     (void)visit;
     (void)context;
     return false;
+}
+
+struct range program_forget_write(const struct program *program, uint64_t address)
+{
+    (void)program;
+    (void)address;
+    return (struct range){0};
 }
 
 #endif

@@ -9,10 +9,11 @@
 #include <stdatomic.h>
 #include <stdbool.h>
 
-/* In the order of attaching. Nothing is remembered about a bio before its completion would be seen. */
+/* In the order of attaching. Nothing is remembered about a write before its completion would be seen. */
 enum hook {
-    HOOK_REQUEST_DONE, /* the only one, unless the source's bios are followed */
-    HOOK_BIO_DONE,
+    HOOK_REQUEST_DONE,
+    HOOK_REQUEST_ISSUED, /* only if the source's bios are not followed */
+    HOOK_BIO_DONE,       /* from here on, only if they are */
     HOOK_BIO_DONE_SPARE,
     HOOK_BIO_REMAPPED,
     HOOK_BIO_QUEUED,
@@ -23,7 +24,7 @@ struct program {
     struct bpf_object *object;
     struct bpf_program *hooks[HOOK_COUNT];
     struct bpf_link *links[HOOK_COUNT];
-    size_t hook_count;
+    bool follows_bios;
     int in_flight_fd;
     volatile struct watch_state *state;
     _Atomic uint64_t *dirty_words;
@@ -37,12 +38,20 @@ bool program_load(struct program *program, const struct watch_settings *settings
 bool program_attach(struct program *program, struct text *reason);
 void program_close(struct program *program);
 
-bool program_follows_bios(const struct program *program);
-
 /* Adds how often the kernel has skipped a hook because it was already running on the same processor. */
 bool program_add_misses(const struct program *program, enum hook hook, uint64_t *misses);
 
-/* Calls `visit` for each write to the source's whole disk that has been queued and has not completed. Writes
- * that come or go meanwhile may be left out. False if they cannot be listed. */
-bool program_visit_in_flight(const struct program *program, void (*visit)(void *context, struct range range),
-                             void *context);
+/* A write to the source's whole disk that has begun, and has not been seen to complete. */
+struct write_in_flight {
+    uint64_t address;
+    struct range range;
+};
+
+/* Calls `visit` for each such write. Writes that come or go meanwhile may be left out. False if they cannot
+ * be listed. */
+bool program_visit_in_flight(const struct program *program,
+                             void (*visit)(void *context, struct write_in_flight write), void *context);
+
+/* Removes whichever write is remembered at that address now, and gives its range; an empty one if there is
+ * none. */
+struct range program_forget_write(const struct program *program, uint64_t address);

@@ -6,6 +6,7 @@
 #include "live/layout.h"
 #include "live/other_writers.h"
 #include "live/program.h"
+#include "live/unseen_writes.h"
 
 #include <string.h>
 
@@ -20,6 +21,7 @@ struct tracker {
     struct tracker_settings settings;
     struct program program;
     struct dirty_set dirty;
+    struct unseen_writes unseen;
 
     struct layout layout;
     struct watch_neighbours neighbours;
@@ -32,6 +34,7 @@ struct tracker {
     uint64_t bypassing_writes;
     uint64_t missed_completions;
 
+    bool has_unseen_writes;   /* a count has found some in this period */
     bool is_bypass_in_flight; /* a write that bypassed the source earlier may complete in this period */
     bool are_old_writes_done; /* those that were queued before the programs were attached */
 
@@ -69,8 +72,7 @@ static bool survey(struct tracker *tracker)
     if (!layout_find(device, &tracker->layout, &tracker->obstacle) ||
         !layout_find_neighbours(&tracker->layout, &tracker->neighbours, &tracker->obstacle))
         return false;
-    if (tracker->program.state != NULL &&
-        tracker->layout.follows_bios != program_follows_bios(&tracker->program)) {
+    if (tracker->program.state != NULL && tracker->layout.follows_bios != tracker->program.follows_bios) {
         tracker->obstacle = (struct text){"its RAID level has changed"};
         return false;
     }
@@ -193,11 +195,20 @@ static bool renew(struct tracker *tracker)
         is_complete = false;
     }
 
+    if (tracker->has_unseen_writes || unseen_writes_exist(&tracker->unseen, false))
+        is_complete = false;
+    tracker->has_unseen_writes = false;
+
     const uint64_t lost_before = tracker->lost_writes;
     const bool has_missed_old_write = may_have_missed_old_write(tracker, true);
 
     tracker->lost_writes = count_lost_writes(tracker);
-    return is_complete && !has_missed_old_write && tracker->lost_writes == lost_before;
+    if (is_complete && !has_missed_old_write && tracker->lost_writes == lost_before)
+        return true;
+
+    /* Everything will be read, so the requests that have gone unseen so far no longer matter. */
+    unseen_writes_renew(&tracker->unseen);
+    return false;
 }
 
 static bool attach(struct tracker *tracker)
@@ -264,6 +275,8 @@ struct tracker *tracker_start(const struct device *device, struct tracker_settin
         tracker_free(tracker);
         return NULL;
     }
+    tracker->unseen = (struct unseen_writes){.program = &tracker->program, .layout = &tracker->layout};
+    unseen_writes_renew(&tracker->unseen);
     if (tracker->layout.follows_bios)
         await_old_writes(tracker);
     return tracker;
@@ -304,10 +317,10 @@ struct in_flight_count {
     struct dirty_count count;
 };
 
-static void count_in_flight(void *context, struct range on_disk)
+static void count_in_flight(void *context, struct write_in_flight write)
 {
     struct in_flight_count *sum = context;
-    const struct range range = within_source(sum->device, on_disk);
+    const struct range range = within_source(sum->device, write.range);
 
     if (range.start == range.end)
         return;
@@ -325,8 +338,10 @@ struct dirty_amount tracker_count_dirty(struct tracker *tracker)
         return (struct dirty_amount){.is_known = false};
 
     const struct dirty_count done = dirty_set_count(&tracker->dirty);
+    const bool seems_clean = done.page_bytes + in_flight.count.page_bytes == 0;
 
-    if (!is_layout_current(tracker) ||
+    tracker->has_unseen_writes |= unseen_writes_exist(&tracker->unseen, seems_clean);
+    if (tracker->has_unseen_writes || !is_layout_current(tracker) ||
         other_writers_may_have_written(tracker->other_writers, tracker->program.state) ||
         was_bypassed(tracker) || may_have_missed_old_write(tracker, false) ||
         count_lost_writes(tracker) != tracker->lost_writes)
@@ -338,15 +353,36 @@ struct dirty_amount tracker_count_dirty(struct tracker *tracker)
     };
 }
 
-static void mark_in_flight(void *context, struct range on_disk)
+static void mark_in_flight(void *context, struct write_in_flight write)
 {
     struct tracker *tracker = context;
 
-    dirty_set_add_units(&tracker->dirty, within_source(tracker->device, on_disk));
+    dirty_set_add_units(&tracker->dirty, within_source(tracker->device, write.range));
+}
+
+/* A request that is remembered while its device is idle has completed unseen, and would count as in flight
+ * for ever. */
+static void retire_if_complete(void *context, struct write_in_flight write)
+{
+    struct tracker *tracker = context;
+    const struct range in_source = within_source(tracker->device, write.range);
+    const dev_t device = in_source.start < in_source.end ? tracker->device->status.st_rdev
+                                                         : layout_device(&tracker->layout, 0);
+
+    if (block_is_being_written(device))
+        return;
+
+    const struct range range = program_forget_write(&tracker->program, write.address);
+
+    dirty_set_add_units(&tracker->dirty, within_source(tracker->device, range));
+    __atomic_fetch_add(&tracker->program.state->completed_bytes, range.end - range.start, __ATOMIC_SEQ_CST);
 }
 
 struct map *tracker_take_dirty(struct tracker *tracker)
 {
+    if (!tracker->layout.follows_bios && !block_is_being_written(tracker->device->status.st_rdev))
+        program_visit_in_flight(&tracker->program, retire_if_complete, tracker);
+
     const bool is_complete = renew(tracker);
     /* A write that seems to be in flight may have completed unseen. */
     const bool has_in_flight = program_visit_in_flight(&tracker->program, mark_in_flight, tracker);

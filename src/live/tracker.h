@@ -11,8 +11,7 @@ struct tracker_settings {
     bool is_unshared; /* the user vouches that no other host writes to the device */
 };
 
-/* How much has been written since the last tracker_take_dirty. For a volume or an array, that includes the
- * writes in flight. */
+/* How much has been written since the last tracker_take_dirty. That includes the writes in flight. */
 struct dirty_amount {
     bool is_known;       /* false if writes may have been lost */
     uint64_t page_bytes; /* of the dirty pages, which a pass sends at most */

@@ -81,10 +81,11 @@ struct watch_neighbours {
 
 struct watch_state {
     /* The programs write these. */
-    watch_word has_seen_io;                    /* of the source, reads included */
-    watch_word unknown_writes;                 /* counts what may have changed any part of the source */
-    watch_word bypassing_writes;               /* counts the bios that others have sent to a window */
-    watch_word was_written[WATCH_DISKS_MAX];   /* a write request has completed; the tracker clears this */
+    watch_word has_seen_io;      /* of the source, reads included */
+    watch_word unknown_writes;   /* counts what may have changed any part of the source */
+    watch_word completed_bytes;  /* of the requests that the kernel counts as written or discarded */
+    watch_word bypassing_writes; /* counts the bios that others have sent to a window */
+    watch_word was_written[WATCH_DISKS_MAX];   /* a write request has been seen; the tracker clears this */
     watch_word mapper_tables[WATCH_DISKS_MAX]; /* the address of the table that the latest bio found */
 
     /* The tracker writes these. */

@@ -5,20 +5,11 @@
  * the source without having come through it. */
 #pragma once
 
-#include "watch_dirty.h"
+#include "watch_in_flight.h"
 
 enum {
     SPLITS_MAX = 8 /* how often the piece of a bio may have been split again */
 };
-
-/* The writes to the source that have not completed, by the address of the bio. A write that bypasses the
- * source through a lower volume or array is here too, with an empty range. */
-SECTION(".maps") struct {
-    int (*type)[MAP_HASH];
-    int (*max_entries)[1];
-    u64 *key;
-    struct watch_range *value;
-} in_flight;
 
 /* The writes that a device of the layout is about to queue on a lower one: the first sector, by the address
  * of the bio. A bio that md passes on is never queued again, so old entries must give way. */
@@ -47,15 +38,6 @@ INLINE struct watch_range range_of(const struct bio *bio)
 }
 
 /* Writes to the source */
-
-/* Takes bytes of the source's whole disk. */
-GLOBAL int dirty_on_disk(u64 start, u64 end)
-{
-    if (end > settings.origin_bytes)
-        dirty_bytes(start > settings.origin_bytes ? start - settings.origin_bytes : 0,
-                    end - settings.origin_bytes);
-    return 0;
-}
 
 INLINE void remember_write(const struct bio *bio, u64 address)
 {

@@ -58,6 +58,7 @@ struct bio {
 struct request {
     struct request_queue *q;
     u32 cmd_flags;
+    u32 __data_len;
     u64 __sector;
     struct bio *bio;
 } RELOCATED;

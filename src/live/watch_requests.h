@@ -1,8 +1,9 @@
-/* The eBPF program for disks that take requests. When a request completes, it marks whatever the request may
- * have changed. */
+/* The eBPF programs for disks that take requests. When a request completes, one marks whatever the request
+ * may have changed. A kernel may skip that program without a word, so another remembers each write when it is
+ * issued. */
 #pragma once
 
-#include "watch_dirty.h"
+#include "watch_in_flight.h"
 
 /* The start of an NVMe command (a submission queue entry). */
 struct nvme_entry {
@@ -245,6 +246,20 @@ INLINE void inspect_request(const struct request *request, u32 index, u32 bytes)
         count_unknown_write();
 }
 
+INLINE int is_plain_write(u32 operation)
+{
+    return operation == OP_WRITE || operation == OP_WRITE_ZEROES;
+}
+
+/* The count comes after the marks and before the forgetting, as unseen_writes.c expects. */
+INLINE void account_for_request(u64 address, u32 operation, u32 bytes)
+{
+    if (is_plain_write(operation) || operation == OP_DISCARD || operation == OP_SECURE_ERASE)
+        __sync_fetch_and_add(&state.completed_bytes, bytes);
+    if (is_plain_write(operation))
+        map_delete(&in_flight, &address);
+}
+
 SECTION("tp_btf/block_rq_complete") int on_request_done(const u64 *arguments)
 {
     const struct request *request = (const void *)arguments[0]; /* NOLINT(performance-no-int-to-ptr) */
@@ -268,5 +283,38 @@ SECTION("tp_btf/block_rq_complete") int on_request_done(const u64 *arguments)
     if (settings.bio_disk == 0 && !state.has_seen_io)
         state.has_seen_io = 1;
     inspect_request(request, (u32)index % WATCH_DISKS_MAX, (u32)arguments[2]);
+    if (settings.bio_disk == 0)
+        account_for_request(arguments[0], operation, (u32)arguments[2]);
+    return 0;
+}
+
+/* A write that cannot be remembered is only without this safety net. */
+SECTION("tp_btf/block_rq_issue") int on_request_issued(const u64 *arguments)
+{
+    const struct request *request = (const void *)arguments[0]; /* NOLINT(performance-no-int-to-ptr) */
+    const struct gendisk *disk = request->q->disk;
+    const u64 address = arguments[0];
+
+    if (!is_plain_write(request->cmd_flags & OPERATION_MASK) || request->__data_len == 0 || disk == 0 ||
+        find_disk_or_path(disk) != 0)
+        return 0;
+
+    const u64 start = request->__sector << SECTOR_SHIFT;
+    const struct watch_range range = {start, start + request->__data_len};
+    struct watch_range *earlier = map_lookup(&in_flight, &address);
+
+    if (!state.was_written[0])
+        state.was_written[0] = 1;
+    if (earlier == 0) {
+        map_update(&in_flight, &address, &range, UPDATE_IF_ABSENT);
+        return 0;
+    }
+
+    /* Either the driver tries the same request again, or an earlier one at this address has completed unseen.
+     */
+    dirty_on_disk(earlier->start, earlier->end);
+    if (earlier->start != range.start || earlier->end != range.end)
+        __sync_fetch_and_add(&state.completed_bytes, earlier->end - earlier->start);
+    *earlier = range;
     return 0;
 }

@@ -71,8 +71,8 @@ test_an_idle_device_is_read_once() {
 test_discards_and_zeroing_count_as_changes() {
     head -c 32M /dev/urandom >disk
     partitioned disk
-    exits 0 nsclone snapshot --live --json "$part" image --on-pause "blkdiscard -fq -o 2M -l 5M $loop
-        blkdiscard -fqz -o 8M -l 4608 $loop; echo cached | dd of=$part bs=1M seek=15 conv=notrunc status=none"
+    exits 0 nsclone snapshot --live --json "$part" image --on-pause "blkdiscard -f -o 2M -l 5M $loop &&
+        blkdiscard -fz -o 8M -l 4608 $loop && echo cached | dd of=$part bs=1M seek=15 conv=notrunc status=none"
     json '.tracker == "ebpf" and .read_bytes < 82000000'
     nsclone verify image --against "$part"
 }

@@ -110,3 +110,12 @@ test_no_write_is_lost_in_a_race_with_the_taking() {
     ((passes > 5))
     cmp memory/disk memory/copy
 }
+
+test_a_write_for_which_the_kernel_skips_the_program_is_not_lost() {
+    partitioned disk
+    expect_unseen_writes_to_be_noticed "$part"
+
+    answers "skip done" ok
+    blkdiscard -f -l 64K "$part"
+    answers count unknown
+}

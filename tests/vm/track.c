@@ -9,9 +9,13 @@
  *   take        "START+LENGTH ...", "nothing", "unknown" or "unknown: OBSTACLE"
  *   copy FILE   takes, and copies what is dirty: "some"; or, if that is unknown, all of the device: "all"
  *   sum         takes, and gives the total length and the number of ranges
- *   time        the microseconds that a count and a take need */
+ *   time        the microseconds that a count and a take need
+ *   skip done   from now on, the program for completed requests does not run, as if the kernel skipped it:
+ * "ok" skip all    nor does the one for issued requests skip none   both run again */
+#include "live/program.h"
 #include "live/tracker.h"
 
+#include <bpf/libbpf.h>
 #include <err.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -19,6 +23,29 @@
 
 static struct device *device;
 static struct tracker *tracker;
+
+static struct program *program;
+
+bool __real_program_attach(struct program *attached, struct text *reason);
+
+bool __wrap_program_attach(struct program *attached, struct text *reason)
+{
+    program = attached;
+    return __real_program_attach(attached, reason);
+}
+
+static void set_running(enum hook hook, bool runs)
+{
+    bpf_link__destroy(program->links[hook]);
+    program->links[hook] = runs ? bpf_program__attach(program->hooks[hook]) : NULL;
+}
+
+static void skip(const char *what)
+{
+    set_running(HOOK_REQUEST_DONE, strcmp(what, "none") == 0);
+    set_running(HOOK_REQUEST_ISSUED, strcmp(what, "all") != 0);
+    puts("ok");
+}
 
 static bool next(struct map *map, struct range *range)
 {
@@ -122,6 +149,8 @@ static void answer(const char *request)
         sum();
     else if (strcmp(request, "time") == 0)
         measure();
+    else if (strncmp(request, "skip ", strlen("skip ")) == 0)
+        skip(request + strlen("skip "));
     else if (strncmp(request, "copy ", strlen("copy ")) == 0)
         copy(request + strlen("copy "));
     else

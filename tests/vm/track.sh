@@ -47,3 +47,26 @@ is_not_tracked() {
 write_noise() {
     dd if=/dev/urandom of="$1" bs="$3K" count=1 seek="$2K" iflag=fullblock oflag=direct,seek_bytes conv=notrunc status=none
 }
+
+# expect_unseen_writes_to_be_noticed DEVICE   of at least 4 MiB
+expect_unseen_writes_to_be_noticed() {
+    local leaf
+
+    track "$1"
+    answers "skip done" ok
+    for leaf in {0..39}; do
+        write_noise "$1" $((leaf * 64)) 64
+    done
+    answers count "2560 2560"
+    answers take "0+2560"
+    answers count "0 0"
+
+    answers "skip all" ok
+    write_noise "$1" 8 4
+    answers "skip none" ok
+    answers count unknown
+    answers take unknown
+    write_noise "$1" 16 4
+    answers take "16+4"
+    answers count "0 0"
+}

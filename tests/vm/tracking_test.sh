@@ -292,3 +292,8 @@ COMMANDS
     dd if=$volume bs=1M iflag=direct status=none | cmp - copy
     fsfreeze -u mounted
 }
+
+test_a_write_to_a_namespace_for_which_the_kernel_skips_the_program_is_not_lost() {
+    start source plain,size=4M
+    expect_unseen_writes_to_be_noticed "$(emu_device source)"
+}
