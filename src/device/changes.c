@@ -181,6 +181,20 @@ uint64_t device_write_stamp(const struct device *device)
     return 0;
 }
 
+bool device_counts_writes(const struct device *device)
+{
+    char disk[PATH_MAX];
+    char iostats[8];
+
+    if (device->sysfs[0] == '\0')
+        return true;
+    block_disk_directory(device, disk);
+    if (sysfs_number(disk, "nsid") != 0 && !sysfs_has(disk, "mq"))
+        return strcmp(disk, device->sysfs) == 0;
+    return !sysfs_has(disk, "mq") || !sysfs_text(disk, "queue/iostats", iostats, sizeof iostats) ||
+           strcmp(iostats, "0") != 0;
+}
+
 uint64_t device_data_stamp(const struct device *device)
 {
     const char *name = strrchr(device->sysfs, '/');

@@ -13,6 +13,8 @@ uint64_t device_write_stamp(const struct device *device);
 /* As device_write_stamp, but a member of an md array counts what is written to the array. That leaves out
  * md's own writes of its superblock and bitmap, which go on during a freeze. */
 uint64_t device_data_stamp(const struct device *device);
+/* False if the stamps cannot change: for a partition of a multipath namespace, or with queue/iostats off. */
+bool device_counts_writes(const struct device *device);
 /* For a loop device that covers all of a file, the write stamp of that file; otherwise 0. */
 uint64_t block_backing_stamp(dev_t device);
 

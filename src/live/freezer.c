@@ -155,6 +155,12 @@ static void hold_frozen(int fd, int socket, int status_fd, uint32_t limit_ms)
         outcome = poll(&parent, 1, tick_ms) > 0 || is_dying(status_fd) ? STAYED_FROZEN : TIMED_OUT;
     if (cause == 0 && ioctl(fd, FITHAW, 0) != 0)
         outcome = THAWED_BY_OTHERS;
+
+    /* Another program's freeze has ended if ours now succeeds. */
+    if (cause == EBUSY && ioctl(fd, FIFREEZE, 0) == 0) {
+        ioctl(fd, FITHAW, 0);
+        outcome = THAWED_BY_OTHERS;
+    }
     send(socket, &outcome, sizeof outcome, MSG_NOSIGNAL);
 }
 
@@ -266,6 +272,8 @@ static bool freeze(struct freezer_mount *mount, uint32_t limit_ms, struct error 
 {
     assert(mount->watchdog != 0 && limit_ms != thaw_request);
     mount->awaits_thaw = send_to_watchdog(mount, limit_ms);
+    if (mount->awaits_thaw)
+        mount->cause = 0; /* if the watchdog dies now, its freeze may have taken hold */
     if (!mount->awaits_thaw || !receive_from_watchdog(mount, &mount->cause))
         return fail(error, NSCLONE_FAILED, "the watchdog was killed");
     return true;
@@ -294,6 +302,10 @@ bool freezer_freeze(struct freezer *freezer, struct task *task, uint32_t limit_m
         mount->is_synced = freezer_failure(mount) == NULL;
         if (!mount->is_synced)
             mount->is_synced = syncfs(mount->fd) == 0;
+
+        /* Another program's freeze may not have written the caches out yet. */
+        if (mount->cause == EBUSY)
+            syncfs(mount->fd);
     }
     task_on_stop(task, request_thaw, freezer);
     return true;

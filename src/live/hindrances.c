@@ -273,6 +273,10 @@ bool source_has_held_still(const struct live *live)
 
     if (!device_await_writes(device))
         return false;
+    /* Where nothing would show its writes, a program that no hook has stopped is taken to write. */
+    if (live->tracker == NULL && !device_counts_writes(device) && !has_hook(live) &&
+        find_raw_writers(live->users, device->name).s[0] != '\0')
+        return false;
     if (live->tracker == NULL)
         return device_data_stamp(device) == live->last_stamp;
 

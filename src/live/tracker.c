@@ -365,11 +365,8 @@ static void mark_in_flight(void *context, struct write_in_flight write)
 static void retire_if_complete(void *context, struct write_in_flight write)
 {
     struct tracker *tracker = context;
-    const struct range in_source = within_source(tracker->device, write.range);
-    const dev_t device = in_source.start < in_source.end ? tracker->device->status.st_rdev
-                                                         : layout_device(&tracker->layout, 0);
 
-    if (block_is_being_written(device))
+    if (block_is_being_written(layout_device(&tracker->layout, 0)))
         return;
 
     const struct range range = program_forget_write(&tracker->program, write.address);
@@ -380,7 +377,7 @@ static void retire_if_complete(void *context, struct write_in_flight write)
 
 struct map *tracker_take_dirty(struct tracker *tracker)
 {
-    if (!tracker->layout.follows_bios && !block_is_being_written(tracker->device->status.st_rdev))
+    if (!tracker->layout.follows_bios && !block_is_being_written(layout_device(&tracker->layout, 0)))
         program_visit_in_flight(&tracker->program, retire_if_complete, tracker);
 
     const bool is_complete = renew(tracker);

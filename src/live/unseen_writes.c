@@ -3,7 +3,7 @@
 #include "device/changes.h"
 
 enum {
-    SAMPLES_MAX = 32
+    SAMPLES_MAX = 128
 };
 
 /* By how much the program's count lies behind the kernel's. */
@@ -68,7 +68,7 @@ static bool is_more_than_remembered(const struct unseen_writes *unseen)
     return (int64_t)(by_kernel - remembered - program_count(unseen->program)) > unseen->known_shortfall_bytes;
 }
 
-bool unseen_writes_exist(struct unseen_writes *unseen, bool must_be_sure)
+bool unseen_writes_exist(struct unseen_writes *unseen, bool is_source_still)
 {
     if (unseen->layout->follows_bios)
         return false;
@@ -76,7 +76,7 @@ bool unseen_writes_exist(struct unseen_writes *unseen, bool must_be_sure)
     const struct shortfall shortfall = measure(unseen);
 
     if (shortfall.bytes > unseen->known_shortfall_bytes)
-        return must_be_sure || is_more_than_remembered(unseen);
+        return is_source_still || is_more_than_remembered(unseen);
 
     /* The kernel's count falls when a path is removed, which must not hide a later loss. */
     if (shortfall.is_exact)

@@ -17,6 +17,6 @@ struct unseen_writes {
 void unseen_writes_renew(struct unseen_writes *unseen);
 
 /* Whether a request has completed unseen in this period, and is not remembered as in flight either. Amid
- * other writes, that may show only at a later call. With `must_be_sure`, it does not, but a remembered
- * request counts too. */
-bool unseen_writes_exist(struct unseen_writes *unseen, bool must_be_sure);
+ * other writes, that may show only at a later call. `is_source_still` says that there may be no later call,
+ * so a remembered request counts too. */
+bool unseen_writes_exist(struct unseen_writes *unseen, bool is_source_still);

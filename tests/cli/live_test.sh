@@ -283,3 +283,34 @@ test_advice_counts_the_source_once() {
     exits 0 nsclone snapshot --json --live --on-pause true "$loop" image
     json '.passes == 2 and (.advice | capture("about (?<size>[0-9]+)").size | tonumber < 64)'
 }
+
+test_a_freeze_of_another_program_that_ends_in_the_pause_is_a_failure() {
+    local status=0
+
+    truncate -s 80M disk
+    mkfs.ext4 -q -J size=4 disk
+    attach disk
+    mount_at mounted "$loop"
+    defer fsfreeze -u "$PWD/mounted"
+    in_background "$NSCLONE" snapshot --live --level 19 --threads 1 "$loop" image \
+        --on-pause 'head -c 5M /dev/urandom | base64 >mounted/big; fsfreeze -f mounted' 2>err
+    await is_frozen
+    sleep 0.3
+    fsfreeze -u mounted
+    wait "$pid" || status=$?
+    equal "$status" 1
+    says "another program thawed"
+    is_thawed
+}
+
+test_a_writer_that_no_counter_would_show_fails_an_untracked_copy() {
+    make_ext4 disk
+    attach disk
+    attach disk
+    mount_at mounted "$loop"
+    defer sh -c "echo 1 >/sys/block/${loop#/dev/}/queue/iostats"
+    echo 0 >"/sys/block/${loop#/dev/}/queue/iostats"
+    in_background sleep 100 3<>"$loop"
+    exits 1 nsclone snapshot --live "$loop" image
+    says "open for writing"
+}
