@@ -223,6 +223,16 @@ static enum next_step step_when_behind(const struct live *live, const struct tre
     return STEP_FAIL;
 }
 
+/* A peer reads a pass back after it has confirmed that pass, and the pause should not wait for much of that.
+ */
+static bool is_sink_still_busy(const struct live *live)
+{
+    const struct timed_pass *latest = &live->forecast.passes[live->forecast.count - 1];
+
+    return live->passes->sink->is_slow && latest->amount.leaf_bytes > LEAF_BYTES &&
+           latest->write_seconds * 1000 > live->settings.max_pause_ms;
+}
+
 static enum next_step choose_step(const struct live *live, const struct backlog *backlog, struct trend *trend)
 {
     if (!backlog->dirty.is_known)
@@ -246,9 +256,11 @@ static enum next_step choose_step(const struct live *live, const struct backlog 
     const bool is_idle = backlog->dirty.page_bytes == 0;
     const bool has_stopped_workload = live->is_paused && live->settings.on_pause != NULL;
 
-    if (is_small || is_idle || has_stopped_workload || trend->fruitless > 0 || is_out_of_passes(live))
+    if (has_stopped_workload || is_out_of_passes(live))
         return STEP_PAUSE;
-    return STEP_PASS;
+    if (is_sink_still_busy(live))
+        return STEP_PASS;
+    return is_small || is_idle || trend->fruitless > 0 ? STEP_PAUSE : STEP_PASS;
 }
 
 /* Makes passes until the rest fits the pause. */

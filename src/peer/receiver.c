@@ -192,9 +192,11 @@ static bool confirm_pass(struct target *target, struct error *error)
 
     /* The sender paces the later passes, since only it knows which of them a workload waits for. */
     receiver->task.ignores_rate = header_has(receiver->image->header, FEATURE_PASSES);
-    if (!target->sink.wait(&target->sink, error))
+    if (!target_flush(target, error) || !send_text_message(receiver->channel, MESSAGE_PASSED, 0, "", error))
         return false;
-    return send_text_message(receiver->channel, MESSAGE_PASSED, 0, "", error);
+
+    /* The sender reads its next pass while this one is read back. */
+    return target->sink.wait(&target->sink, error);
 }
 
 bool receiver_say_ready(struct receiver *receiver, struct error *error)

@@ -179,13 +179,18 @@ static bool write_stream(struct sink *sink, struct stream *stream, struct error 
     return false;
 }
 
+bool target_flush(struct target *target, struct error *error)
+{
+    if (!target->is_flushed)
+        target->is_flushed = writer_flush(target->task, target->device, error);
+    return target->is_flushed;
+}
+
 static bool complete_pass(struct sink *sink, struct error *error)
 {
     struct target *target = container_of(sink, struct target, sink);
 
-    if (!target->is_flushed)
-        target->is_flushed = writer_flush(target->task, target->device, error);
-    if (!target->is_flushed)
+    if (!target_flush(target, error))
         return false;
     return read_back_patches(target, error);
 }

@@ -18,6 +18,10 @@ bool target_prepare(struct target *target, struct error *error) MUST_CHECK;
  * one does not take that, and is still deleted. */
 void target_allow_resuming(struct target *target);
 
+/* Makes what has been written durable. The sink's `wait` does that, and then reads the patched leaves back.
+ */
+bool target_flush(struct target *target, struct error *error) MUST_CHECK;
+
 /* Erases old signatures past the disk's end, flushes, and checks the `digest` unless that is NULL. Then reads
  * the target back if --verify or a doubt calls for it, and gives a new file its name. */
 bool target_finish(struct target *target, const uint8_t *digest, struct error *error) MUST_CHECK;
