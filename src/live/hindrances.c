@@ -6,6 +6,7 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 static bool has_hook(const struct live *live)
@@ -58,10 +59,14 @@ bool hindrances_look(struct live *live, struct error *error)
     return true;
 }
 
-static bool has_user(const struct users *users, dev_t device)
+/* The server of a FUSE file system has its device open for writing. A user that is no visible mount may be
+ * one too. */
+static bool may_have_server(const struct users *users, dev_t device)
 {
     for (size_t i = 0; i < users->count; i++) {
-        if (users->list[i].device == device)
+        const struct user *user = &users->list[i];
+
+        if (user->device == device && (user->kind != USER_MOUNT || strncmp(user->mount.type, "fuse", 4) == 0))
             return true;
     }
     return false;
@@ -79,8 +84,6 @@ static struct text writers_of_node(dev_t device)
     return text;
 }
 
-/* A device that has a user is left out, since the server of a FUSE file system has its device open for
- * writing. */
 struct text find_raw_writers(const struct users *users, const char *source_name)
 {
     struct text text = {""};
@@ -98,7 +101,7 @@ struct text find_raw_writers(const struct users *users, const char *source_name)
     }
 
     for (size_t i = 0; i < users->stack.count && text.s[0] == '\0'; i++) {
-        if (!has_user(users, users->stack.entries[i].device))
+        if (!may_have_server(users, users->stack.entries[i].device))
             text = writers_of_node(users->stack.entries[i].device);
     }
     return text;

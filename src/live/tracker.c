@@ -360,8 +360,8 @@ static void mark_in_flight(void *context, struct write_in_flight write)
     dirty_set_add_units(&tracker->dirty, within_source(tracker->device, write.range));
 }
 
-/* A request that is remembered while its device is idle has completed unseen, and would count as in flight
- * for ever. */
+/* A request that is remembered while the disk is idle has completed unseen, and would count as in flight for
+ * ever. The whole disk is asked, since a partition of a multipath namespace counts nothing. */
 static void retire_if_complete(void *context, struct write_in_flight write)
 {
     struct tracker *tracker = context;
