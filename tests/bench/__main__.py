@@ -6,6 +6,7 @@ from functools import partial
 import backups
 import imaging
 import moving
+import pages
 import paths
 from measure import shell
 
@@ -23,6 +24,8 @@ PARTS: dict[str, Callable[[], None]] = {
     "busy": moving.busy,
     "tracker": moving.tracker,
     "incremental": backups.incremental,
+    "pages": pages.cost,
+    "fingerprints": pages.fingerprints,
     "encryption": backups.encryption,
     "chain": backups.chain,
 }
