@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -153,20 +153,26 @@ class BusyMigration:
         return "error" not in self.report and self.report["pause_ms"] <= LIMIT_MS
 
 
-def migrate_busy(device: str, ssh: str, target: Path, load: list[str], options: str) -> BusyMigration:
-    """Migrates under tests/cli/writer.py, and checks that the copy is the disk of one moment."""
-    seed = str(time.time_ns())
-    copy = Entrant("", f"nsclone migrate -q --live --json {options} --rsh '{ssh}' {device} 192.0.2.2:{target} 2>/dev/null || test $? = 1",
-                   before=f"rm -f {target}; sync -f mount.out", cold=False)
-    with subprocess.Popen([sys.executable, WRITER, "write", "mount.out/data", "--seed", seed, *load], stdout=subprocess.PIPE,
-                          text=True) as writer:
+def beside_writer(options: list[str], work: Callable[[], object]) -> dict[str, float]:
+    """Does the work while tests/cli/writer.py writes. Gives what the writer measured."""
+    with subprocess.Popen([sys.executable, WRITER, "write", "mount.out/data", *options], stdout=subprocess.PIPE, text=True) as writer:
         try:
             assert writer.stdout is not None
             writer.stdout.readline()
-            copy.run()
+            work()
         finally:
             writer.terminate()
-        result = BusyMigration(json.loads(copy.printed), json.loads(writer.stdout.read()), copy.peak_mib)
+        measures: dict[str, float] = json.loads(writer.stdout.read())
+    return measures
+
+
+def migrate_busy(device: str, ssh: str, target: Path, load: list[str], options: str) -> BusyMigration:
+    """Migrates under the writer, and checks that the copy is the disk of one moment."""
+    seed = str(time.time_ns())
+    copy = Entrant("", f"nsclone migrate -q --live --json {options} --rsh '{ssh}' {device} 192.0.2.2:{target} 2>/dev/null || test $? = 1",
+                   before=f"rm -f {target}; sync -f mount.out", cold=False)
+    measures = beside_writer(["--seed", seed, *load], copy.run)
+    result = BusyMigration(json.loads(copy.printed), measures, copy.peak_mib)
     if "error" in result.report and not {"needed_pause_ms", "throttled_ms"} & result.report.keys():
         raise RuntimeError(result.report["error"])
     if "error" not in result.report:
@@ -212,7 +218,10 @@ def busy() -> None:
         if bits > 1.02 * LINK_BITS:
             raise RuntimeError(f"the link's limit does not hold: it carries {bits / 1e6:.0f} Mbit/s")
         shell(f"head -c {BUSY_FILE_MIB}M /dev/urandom >mount.out/data; sync -f mount.out")
-        print(f"\nssh carries {bits / 1e6:.0f} Mbit/s over the link, which is held to {LINK_BITS / 1e6:.0f}.")
+        alone = beside_writer(["--direct", "--lanes", "4"], lambda: time.sleep(30))
+        print(f"\nWithout nsclone, the disk takes {alone['writes_a_second']:,.0f} direct writes a second, "
+              f"and the longest takes {alone['longest_write_ms']:.0f} ms.")
+        print(f"ssh carries {bits / 1e6:.0f} Mbit/s over the link, which is held to {LINK_BITS / 1e6:.0f}.")
         print("\n| random 4 KiB writes | achieved a second | converged | exact | median pause ms | longest | expected | passes "
               "| longest write ms | peak MiB |\n" + "|---" * 10 + "|")
         highest = {True: 0, False: 0}
