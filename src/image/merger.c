@@ -68,14 +68,18 @@ void merger_free(struct merger *merger)
 }
 
 /* Adds the pages from `start` on that one run of the layer holds, up to `limit`; or else one page of zeros.
- */
+ * Neighbouring pages of zeros become one piece, since only a whole block has metadata to clear. */
 static uint64_t add_piece(struct leaf_pieces *pieces, struct image_layer *layer, uint64_t start,
                           uint64_t limit)
 {
     const struct run *run = batch_run_at(&layer->table, start);
     const uint64_t end = min_u64(run != NULL ? run->start + run->length : start + PAGE_BYTES, limit);
+    struct piece *last = pieces->count > 0 ? &pieces->list[pieces->count - 1] : NULL;
 
-    pieces->list[pieces->count++] = (struct piece){{start, end}, layer, run};
+    if (run == NULL && last != NULL && last->run == NULL && last->range.end == start)
+        last->range.end = end;
+    else
+        pieces->list[pieces->count++] = (struct piece){{start, end}, layer, run};
     return end;
 }
 

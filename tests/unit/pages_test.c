@@ -13,6 +13,8 @@ enum {
     CHANGES_A_POINT = 24,
 };
 
+#define WAIT_FOR_CHANGE "touch paused; until rm changed 2>/dev/null; do sleep 0.01; done"
+
 struct model {
     uint8_t bytes[SIZE_MOST];
     uint64_t size;
@@ -134,7 +136,7 @@ static void add_point(const char *image, const char *parent, bool is_live)
 
     if (is_live) {
         options.flags |= NSCLONE_LIVE;
-        options.on_pause = "touch paused; until rm changed 2>/dev/null; do sleep 0.01; done";
+        options.on_pause = WAIT_FOR_CHANGE;
         options.progress = change_before_the_last_pass;
         options.context = &changed;
     }
@@ -241,6 +243,60 @@ static void a_changed_block_travels_alone_and_with_its_metadata(void **state)
     }
 }
 
+struct pause_change {
+    struct drive *drive;
+    uint64_t block;
+};
+
+static bool change_around_block(void *argument, const struct nsclone_progress *progress)
+{
+    const struct pause_change *change = argument;
+
+    (void)progress;
+    if (unlink("paused") == 0) {
+        emu_poke(change->drive->emu, 1, change->block - 1, 1, disk.bytes + 5);
+        emu_poke(change->drive->emu, 1, change->block + 2, 1, disk.bytes + 6);
+        write_file("changed", "", 0);
+    }
+    return true;
+}
+
+/* The parent has the block as a zero extent, and the live image as an unchanged block of data. It comes late
+ * on the disk, so that its batch has held other metadata before. */
+static void a_large_block_of_zeros_in_a_patched_leaf_has_metadata_of_zeros(void **state)
+{
+    enum {
+        BLOCK_BYTES = 16384,
+        BLOCKS = 4096,
+        STEP = 256,
+    };
+    static const uint8_t zeros[2 * BLOCK_BYTES];
+    struct drive *source = drive_with("plain,block_size=%d,metadata_size=16,size=64M", BLOCK_BYTES);
+    struct drive *restored = drive_with("plain,block_size=%d,metadata_size=16,size=64M", BLOCK_BYTES);
+    struct pause_change change = {source, BLOCKS - 100};
+
+    (void)state;
+    fill_noise(disk.bytes, SIZE_MOST, 1);
+    for (uint64_t block = 0; block < BLOCKS; block += STEP) {
+        emu_poke(source->emu, 1, block, STEP, disk.bytes);
+        emu_poke_metadata(source->emu, 1, block, STEP, disk.bytes + 1);
+    }
+    emu_poke(source->emu, 1, change.block - 1, 2, zeros);
+    emu_poke_metadata(source->emu, 1, change.block - 1, 2, zeros);
+    snapshot(source->name, "base", FORCED, NSCLONE_OK);
+
+    emu_poke(source->emu, 1, change.block - 1, 1, disk.bytes + 4);
+    snapshot(source->name, "child",
+             OPTIONS(.flags = NSCLONE_FORCE | NSCLONE_LIVE, .parent = "base", .on_pause = WAIT_FOR_CHANGE,
+                     .progress = change_around_block, .context = &change),
+             NSCLONE_OK);
+    restore("child", restored->name, FORCED, NSCLONE_OK);
+    expect_copy(source, restored);
+    expect_metadata(source, restored, 1);
+    drive_free(source);
+    drive_free(restored);
+}
+
 /* A live pass looks up only its changed leaves among those of the earlier passes. */
 static void skipping_through_layers_finds_each_leaf(void **state)
 {
@@ -296,6 +352,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(every_point_of_a_chain_restores_exactly),
         cmocka_unit_test(one_leaf_can_need_the_large_frames_of_many_images),
         cmocka_unit_test(a_changed_block_travels_alone_and_with_its_metadata),
+        cmocka_unit_test(a_large_block_of_zeros_in_a_patched_leaf_has_metadata_of_zeros),
         cmocka_unit_test(skipping_through_layers_finds_each_leaf),
     };
 
