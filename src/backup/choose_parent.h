@@ -17,6 +17,6 @@ struct backup_policy {
 bool choose_parent(struct folder *folder, struct source_tag tag, const struct backup_policy *policy,
                    struct image_header header, struct parent *parent, struct error *error) MUST_CHECK;
 
-/* After an incremental has failed on damage: reads the chain of the folder's last image until it finds the
- * damage, so that the next run makes a full backup. */
+/* After an incremental has failed on what may be damage: reads the chain of the folder's last image until it
+ * finds some, so that the next run makes a full backup. */
 void find_damage_in_chain(const struct folder *folder);

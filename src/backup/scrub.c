@@ -13,8 +13,7 @@
 #define RECHECK_BYTES (16 * MIB)
 #define WHOLE_FILE ((struct range){0, UINT64_MAX})
 
-/* btrfs and ZFS answer a failed checksum of their own with an I/O error. */
-static bool means_damage(const struct error *error)
+bool may_mean_damage(const struct error *error)
 {
     return error->status == NSCLONE_DAMAGED || error->errnum == EIO || error->errnum == EBADMSG ||
            error->errnum == EUCLEAN;
@@ -51,7 +50,7 @@ static bool check_and_note(const struct folder *folder, struct folder_entry *ent
                min_u64(part.end, entry->file_bytes) - min_u64(part.start, entry->file_bytes));
     if (check_part(folder, entry->path, part, &position, error))
         return true;
-    if (means_damage(error))
+    if (may_mean_damage(error))
         health_note_damage(entry, position);
     return false;
 }
@@ -112,7 +111,7 @@ static bool check_ciphertext(const struct folder *folder, struct folder_entry *e
 
     task_stage(folder->task, "checking", entry->file_bytes);
     if (!read_crc(folder->task, entry->path, &crc, error)) {
-        if (means_damage(error))
+        if (may_mean_damage(error))
             health_note_damage(entry, BYTES_UNKNOWN);
         return false;
     }
@@ -154,10 +153,10 @@ bool scrub_deeply(const struct folder *folder, struct folder_entry *entry, struc
         health_note_intact(entry);
         return true;
     }
-    if (!means_damage(error))
+    if (!may_mean_damage(error))
         return false;
     /* A position is noted only if the checksums show the damage, since only they are checked there again. */
-    if (check_part(folder, entry->path, WHOLE_FILE, &position, &again) || !means_damage(&again))
+    if (check_part(folder, entry->path, WHOLE_FILE, &position, &again) || !may_mean_damage(&again))
         position = BYTES_UNKNOWN;
     health_note_damage(entry, position);
     return false;

@@ -7,6 +7,10 @@ enum {
     SCRUB_SHARES = 7 /* a full image is checked in so many parts, one in each run */
 };
 
+/* Whether the error, if it came from reading an image, shows that image to be damaged. That includes an I/O
+ * error, with which btrfs and ZFS also answer a failed checksum of their own. */
+bool may_mean_damage(const struct error *error);
+
 /* folder_read, with what is known of the images' health. Damage that was noted is looked for again, in case
  * the file has been replaced. */
 bool scrub_read_folder(struct folder *folder, bool thorough, struct error *error) MUST_CHECK;

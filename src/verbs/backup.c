@@ -188,7 +188,7 @@ static bool backup(struct job *job, struct operands operands, struct error *erro
 
     ok = snapshot_close(&backup.snapshot, ok, error);
     folder_settle_plan(&backup.folder);
-    if (!ok && error->status == NSCLONE_DAMAGED && backup.image[0] != '\0' && !backup.is_full)
+    if (!ok && may_mean_damage(error) && backup.image[0] != '\0' && !backup.is_full)
         find_damage_in_chain(&backup.folder);
     if (ok)
         ok = check_and_prune(job, &backup, error);

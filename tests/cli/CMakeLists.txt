@@ -1,2 +1,4 @@
-add_library(cheap_scrypt MODULE cheap_scrypt.c)
-set_target_properties(cheap_scrypt PROPERTIES PREFIX "" C_VISIBILITY_PRESET default)
+foreach(preload bad_sector cheap_scrypt)
+    add_library(${preload} MODULE ${preload}.c)
+    set_target_properties(${preload} PROPERTIES PREFIX "" C_VISIBILITY_PRESET default)
+endforeach()

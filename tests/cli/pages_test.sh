@@ -51,6 +51,19 @@ test_a_backup_that_meets_damage_in_its_parent_is_followed_by_a_full_one() {
     restores_as "$(newest folder)" disk
 }
 
+test_a_backup_that_meets_a_bad_sector_in_its_parent_is_followed_by_a_full_one() {
+    head -c 40M /dev/urandom >disk
+    nsclone backup --full-every 1 disk folder
+    local failing=(env "LD_PRELOAD=${NSCLONE%/*}/tests/cli/bad_sector.so" "BAD_FILE=$(newest folder)" BAD_BYTE=$((38 << 20)) "$NSCLONE")
+
+    dd if=/dev/urandom of=disk bs=64K seek=600 count=16 conv=notrunc status=none
+    exits 1 "${failing[@]}" backup disk folder
+    says "Input/output error"
+    exits 0 "${failing[@]}" backup disk folder
+    equal "$(kinds folder)" ff
+    restores_as "$(newest folder)" disk
+}
+
 test_delta_and_live_passes_send_only_the_changed_pages() { # quick
     local target
 
