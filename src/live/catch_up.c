@@ -78,6 +78,14 @@ static bool await_sink(struct live *live, struct error *error)
     return true;
 }
 
+/* Otherwise the pause would have to wait for the sink. */
+static bool await_idle_sink(struct live *live, struct error *error)
+{
+    struct sink *sink = live->passes->sink;
+
+    return sink->wait_until_idle == NULL || sink->wait_until_idle(sink, error);
+}
+
 static void announce_pass(struct live *live, struct dirty_amount dirty)
 {
     struct task_live_progress *progress = &live->task->live;
@@ -223,16 +231,6 @@ static enum next_step step_when_behind(const struct live *live, const struct tre
     return STEP_FAIL;
 }
 
-/* A peer reads a pass back after it has confirmed that pass, and the pause should not wait for much of that.
- */
-static bool is_sink_still_busy(const struct live *live)
-{
-    const struct timed_pass *latest = &live->forecast.passes[live->forecast.count - 1];
-
-    return live->passes->sink->is_slow && latest->amount.leaf_bytes > LEAF_BYTES &&
-           latest->write_seconds * 1000 > live->settings.max_pause_ms;
-}
-
 static enum next_step choose_step(const struct live *live, const struct backlog *backlog, struct trend *trend)
 {
     if (!backlog->dirty.is_known)
@@ -256,11 +254,14 @@ static enum next_step choose_step(const struct live *live, const struct backlog 
     const bool is_idle = backlog->dirty.page_bytes == 0;
     const bool has_stopped_workload = live->is_paused && live->settings.on_pause != NULL;
 
-    if (has_stopped_workload || is_out_of_passes(live))
+    if (is_small || is_idle || has_stopped_workload || trend->fruitless > 0 || is_out_of_passes(live))
         return STEP_PAUSE;
-    if (is_sink_still_busy(live))
-        return STEP_PASS;
-    return is_small || is_idle || trend->fruitless > 0 ? STEP_PAUSE : STEP_PASS;
+    return STEP_PASS;
+}
+
+static bool ends_catching_up(enum next_step step)
+{
+    return step == STEP_PAUSE || step == STEP_PAUSE_OVER_LIMIT || step == STEP_COMPARE;
 }
 
 /* Makes passes until the rest fits the pause. */
@@ -268,10 +269,26 @@ static bool converge(struct live *live, struct error *error)
 {
     struct trend trend = {.best_seconds = INFINITY};
     struct backlog backlog;
+    bool is_sink_idle = false;
 
     while (measure_backlog(live, &backlog, error)) {
         publish_forecast(live, &backlog);
-        switch (choose_step(live, &backlog, &trend)) {
+
+        const enum next_step step = choose_step(live, &backlog, &trend);
+
+        if (ends_catching_up(step) && !is_sink_idle) {
+            const double began = now_seconds();
+
+            if (!await_idle_sink(live, error))
+                return false;
+            is_sink_idle = true;
+
+            /* After a long wait, the backlog is out of date. */
+            if (step != STEP_COMPARE &&
+                (now_seconds() - began) * 1000 * SMALL_PAUSE_DIVISOR > live->settings.max_pause_ms)
+                continue;
+        }
+        switch (step) {
         case STEP_PAUSE:
             return true;
         case STEP_PAUSE_OVER_LIMIT:
@@ -298,6 +315,7 @@ static bool converge(struct live *live, struct error *error)
         }
         if (!pass_and_wait(live, backlog.dirty, error))
             return false;
+        is_sink_idle = false;
     }
     return false;
 }
@@ -325,7 +343,7 @@ bool catch_up(struct live *live, struct error *error)
     /* The last pass will read everything in any case. A second pass leaves it less to send to a slow sink. */
     if (live->passes->sink->is_slow && !pass_and_wait(live, (struct dirty_amount){0}, error))
         return false;
-    return write_out_caches(live, &sync_seconds, error);
+    return await_idle_sink(live, error) && write_out_caches(live, &sync_seconds, error);
 }
 
 bool catch_up_again(struct live *live, struct error *error)

@@ -31,6 +31,7 @@ enum message_type {
     MESSAGE_PASSED,
     MESSAGE_FACT,
     MESSAGE_RESULT,
+    MESSAGE_READ_BACK, /* from PROTOCOL_PAGES on */
     MESSAGE_TYPES,
 };
 

@@ -196,7 +196,10 @@ static bool confirm_pass(struct target *target, struct error *error)
         return false;
 
     /* The sender reads its next pass while this one is read back. */
-    return target->sink.wait(&target->sink, error);
+    if (!target->sink.wait(&target->sink, error))
+        return false;
+    return channel_version(receiver->channel) < PROTOCOL_PAGES ||
+           send_text_message(receiver->channel, MESSAGE_READ_BACK, 0, "", error);
 }
 
 bool receiver_say_ready(struct receiver *receiver, struct error *error)

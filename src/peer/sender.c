@@ -99,6 +99,8 @@ static bool listen_once(struct sender *sender, bool answers, enum message_type *
         relay_note(sender, number, text);
     if (*type == MESSAGE_PASSED)
         sender->passes_confirmed++;
+    if (*type == MESSAGE_READ_BACK)
+        sender->passes_read_back++;
     sender->has_verdict = *type == MESSAGE_RESULT;
     if (sender->has_verdict && number != NSCLONE_OK)
         return fail(error, number <= NSCLONE_DAMAGED ? number : NSCLONE_FAILED, "%s: %s", sender->host, text);
@@ -132,6 +134,19 @@ static bool await_passes(struct sink *sink, struct error *error)
 
     while (sender->passes_confirmed < sender->passes_sent && !sender->is_disk_empty) {
         if (!await(sender, MESSAGE_PASSED, error))
+            return false;
+    }
+    return true;
+}
+
+static bool await_reading_back(struct sink *sink, struct error *error)
+{
+    struct sender *sender = container_of(sink, struct sender, sink);
+
+    if (channel_version(sender->channel) < PROTOCOL_PAGES)
+        return true;
+    while (sender->passes_read_back < sender->passes_confirmed) {
+        if (!await(sender, MESSAGE_READ_BACK, error))
             return false;
     }
     return true;
@@ -206,8 +221,11 @@ bool sender_open(struct sender *sender, const struct location *location, const s
                  struct image_header header, struct sender_settings settings, struct losses *losses,
                  struct error *error)
 {
-    sender->sink =
-        (struct sink){.name = location->path, .is_slow = true, .write = send_pass, .wait = await_passes};
+    sender->sink = (struct sink){.name = location->path,
+                                 .is_slow = true,
+                                 .write = send_pass,
+                                 .wait = await_passes,
+                                 .wait_until_idle = await_reading_back};
     sender->task = source->task;
     sender->settings = settings;
     sender->host = location->host;

@@ -47,6 +47,7 @@ struct sender {
 
     uint32_t passes_sent;
     uint32_t passes_confirmed;
+    uint32_t passes_read_back;
     bool is_disk_empty; /* the receiver then confirms no pass */
     bool has_verdict;   /* the receiver has said how it ended */
     bool is_link_broken;

@@ -26,6 +26,10 @@ struct sink {
 
     /* Between the passes of a live copy: waits until all that was written has arrived. May be NULL. */
     bool (*wait)(struct sink *sink, struct error *error);
+
+    /* After `wait`, and before a pause: waits for the work that a sink does beside the next pass. May be
+     * NULL. */
+    bool (*wait_until_idle)(struct sink *sink, struct error *error);
 };
 
 /* What is known of a disk only after its last batch, and what a sink is finished with. */

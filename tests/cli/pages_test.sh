@@ -190,8 +190,8 @@ test_the_receiver_has_read_a_pass_back_before_the_pause_begins() {
     cp disk target
     change_pages disk 200
     attach disk
-    migrate_via 'exec strace -fqy -o trace -e pread64,pwrite64 -e inject=pread64:delay_enter=10000 -P "$PWD/target" "$@"' \
-        --live --delta --rate 30M --io sync -f "$loop" host:target --on-pause 'grep -c pread64 trace >reads'
+    migrate_via 'exec strace -fqy -o trace -e pread64,pwrite64 -e inject=pread64:delay_enter=20000 -P "$PWD/target" "$@"' \
+        --live --delta --max-pause 5s --io sync -f "$loop" host:target --on-pause 'grep -c pread64 trace >reads'
     cmp disk target
     equal "$(grep -c pread64 trace)" "$(<reads)"
 }
