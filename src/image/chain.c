@@ -24,9 +24,10 @@ static struct image_layer *new_layer(struct chain *chain, const struct chain_ima
         layer->pass = pass;
         layer->frame = &chain->frame;
         layer->doubtful = &chain->doubtful;
-        layer->has_fingerprints = header_has(layer->header, FEATURE_FINGERPRINTS) &&
-                                  memcmp(&layer->header->fingerprint_key, chain->fingerprint_key,
-                                         sizeof *chain->fingerprint_key) == 0;
+        layer->has_fingerprints =
+            chain->fingerprint_key != NULL && header_has(layer->header, FEATURE_FINGERPRINTS) &&
+            memcmp(&layer->header->fingerprint_key, chain->fingerprint_key, sizeof *chain->fingerprint_key) ==
+                0;
     }
     return layer;
 }
