@@ -93,6 +93,10 @@ run_test() {
         "$name"
     ) </dev/null >"$directory.log" 2>&1
     status=$?
+    if [[ $(</proc/self/mounts) == *" $directory/"* ]]; then
+        echo "the test has left a mount: $(grep -F " $directory/" /proc/self/mounts)" >>"$directory.log"
+        status=1
+    fi
     ((status == 0)) || tail -n 40 "$directory.log"
     rm -rf --one-file-system "$directory" "$directory.log" "$directory.failures"
     return "$status"

@@ -74,7 +74,16 @@ mount_at() {
     need_root
     mkdir -p "$directory"
     mount "$@" "$directory" || skip "cannot mount"
-    defer umount -q "$directory"
+    defer unmount "$directory"
+}
+
+# The children of a job that was ended may still be finishing a write.
+unmount() {
+    (await is_unmounted_now "$1")
+}
+
+is_unmounted_now() {
+    umount -q "$1" || [[ $(</proc/self/mounts) != *" $1 "* ]]
 }
 
 # Neither the file nor a temporary one for it.

@@ -64,7 +64,7 @@ test_a_passthrough_write_on_pcie_is_placed() {
 test_one_path_of_a_multipath_map_is_compared() {
     start source plain,size=4M
     dmsetup create --noudevsync paths --uuid mpath-test --table "0 8192 linear $(emu_device source) 0"
-    defer dmsetup remove --noudevsync paths
+    defer dmsetup remove --retry paths
     exits 0 nsclone snapshot --json --live "$(emu_device source)" image --on-pause true
     json '.tracker == "compare"'
 }
@@ -75,7 +75,7 @@ test_a_file_system_above_device_mapper_is_frozen_and_tracked_below() {
     start source plain,size=16M
     source=$(emu_device source)
     dmsetup create --noudevsync upper --table "0 30000 linear $source 2048"
-    defer dmsetup remove --noudevsync upper
+    defer dmsetup remove --retry upper
     dmsetup mknodes
     mkfs.ext4 -q /dev/mapper/upper
     mount_at mounted /dev/mapper/upper

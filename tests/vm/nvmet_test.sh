@@ -202,7 +202,7 @@ test_writes_that_an_outage_has_lost_are_noticed() {
 reload_nvme_driver() {
     rmmod nvmet_tcp nvmet 2>/dev/null || true
     rmmod nvme_tcp nvme_fabrics nvme
-    # The kernel lets go of a disconnected controller in the background.
+    # The kernel closes the files of an io_uring in the background.
     await rmmod nvme_core
     load_module nvme_core "$@"
     load_module nvme_tcp
