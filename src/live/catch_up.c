@@ -96,6 +96,14 @@ static void announce_pass(struct live *live, struct dirty_amount dirty)
     live->task->progress.done_bytes = 0;
 }
 
+/* Zeros and unchanged data are read but not sent, so they would make changes look cheap. A pass that sent
+ * next to nothing would make them look endless instead, so each leaf counts as at least one page. */
+static struct dirty_amount first_pass_amount(const struct passes_result *result)
+{
+    return (struct dirty_amount){.page_bytes = max_u64(result->data_bytes, result->read_bytes / LEAF_PAGES),
+                                 .leaf_bytes = result->read_bytes};
+}
+
 /* `dirty` is what the tracker has counted. If that is not known, the pass reads everything. */
 static bool pass_and_wait(struct live *live, struct dirty_amount dirty, struct error *error)
 {
@@ -117,13 +125,13 @@ static bool pass_and_wait(struct live *live, struct dirty_amount dirty, struct e
     const double seconds = now_seconds() - live->pass_began;
 
     pass.total_seconds = seconds - live->round_trip_seconds;
-    if (is_first) {
-        pass.amount.page_bytes = live->passes->result.read_bytes;
-        pass.amount.leaf_bytes = live->passes->result.read_bytes;
-    }
+    if (is_first)
+        pass.amount = first_pass_amount(&live->passes->result);
     if (is_first || (changes != NULL && dirty.is_known)) {
+        const uint64_t copied_bytes = is_first ? pass.amount.leaf_bytes : pass.amount.page_bytes;
+
         forecast_add_pass(&live->forecast, pass);
-        live->task->live.copy_rate_bytes = (uint64_t)((double)pass.amount.page_bytes / seconds);
+        live->task->live.copy_rate_bytes = (uint64_t)((double)copied_bytes / seconds);
     }
     return true;
 }

@@ -118,6 +118,7 @@ static bool stream_to_sink(struct passes *passes, struct device_reader_settings 
         return false;
     }
     passes->result.read_bytes += device_reader_read_bytes(stream);
+    passes->result.data_bytes += stream->data_bytes;
     return true;
 }
 

@@ -19,6 +19,7 @@ struct passes_result {
     uint32_t count;
     uint64_t read_bytes;
     uint64_t first_pass_bytes;
+    uint64_t data_bytes; /* given to the sink: what was read, less zeros and what the sink had already */
 };
 
 /* Starts zeroed. */

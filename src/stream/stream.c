@@ -20,6 +20,8 @@ bool stream_next(struct stream *stream, struct batch **batch, struct error *erro
         pipeline_release(stream->pipeline, TAKE(stream->batch));
     if (!stream_start(stream, error) || !pipeline_next(stream->pipeline, &stream->batch, error))
         return false;
+    if (stream->batch != NULL)
+        stream->data_bytes += batch_bytes_of(stream->batch, EXTENT_DATA);
     *batch = stream->batch;
     return true;
 }

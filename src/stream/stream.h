@@ -23,6 +23,7 @@ struct stream {
     bool has_fingerprints; /* its leaves have them, after the filters that were added so far */
     bool is_started;
     struct batch *batch; /* the one that stream_next gave last */
+    uint64_t data_bytes; /* in all the batches that it has given */
 };
 
 /* Before the stream has started. Filters see a batch in the order in which they were added. */

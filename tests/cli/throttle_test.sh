@@ -18,14 +18,16 @@ start_writer() {
     await test -s written
 }
 
-# small FILE-SYSTEM   sets $loop, mounted on `mounted`. The disk is in memory, where others' writes cannot slow a freeze down.
+# small FILE-SYSTEM [MKFS-OPTION]...   sets $loop, mounted on `mounted`. The disk is in memory, where others' writes cannot slow a
+# freeze down.
 small() {
     local size=24M
 
     [[ $1 != xfs ]] || size=300M
+    [[ $1 != btrfs ]] || size=64M
     mount_at memory -t tmpfs tmpfs
     truncate -s $size memory/disk
-    "mkfs.$1" -q memory/disk
+    "mkfs.$1" -q "${@:2}" memory/disk
     attach memory/disk
     mount_at mounted "$loop"
     defer fsfreeze -u "$PWD/mounted"
@@ -82,6 +84,53 @@ test_an_xfs_and_a_file_system_inside_it_are_throttled_together() {
     mount_at copy -o loop,nouuid target
     mount_at inner-copy -o loop copy/inner
     writer check inner-copy/data --lanes 2
+}
+
+test_a_btrfs_is_throttled() {
+    need mkfs.btrfs
+    small btrfs --mixed
+    start_writer mounted/data 8 --think 0.0002
+    exits 0 nsclone snapshot "${outrun[@]}" --throttle --json "$loop" image
+    json '.throttled'
+    expect_thawed mounted
+    end_job "$writer"
+    umount mounted
+    nsclone restore image target
+    btrfs check --check-data-csum target
+    mount_at copy -o loop,ro target
+    writer check copy/data
+}
+
+# strace makes each freeze slow, as a stalling disk would.
+test_stops_that_keep_overrunning_fail_the_copy() {
+    local copy
+
+    small ext4
+    start_writer mounted/data 12
+    start_throttled
+    copy=$pid
+    in_background strace -o trace -p "$watchdog" -e trace=ioctl -e inject=ioctl:delay_exit=400ms
+    exits 1 wait "$copy"
+    grep -q "which is more than --max-pause" log
+    grep -q "cannot keep --max-pause 700ms" log
+    absent image
+    expect_thawed mounted
+}
+
+# strace holds the freeze back until the burst is written. At this level, the burst takes seconds to compress.
+test_a_burst_just_before_the_freeze_is_copied_after_a_thaw() {
+    small ext4
+    head -c 2M /dev/urandom | base64 >mounted/old
+    head -c 6M /dev/urandom | base64 >burst
+    in_background strace -f --seccomp-bpf -o trace -P "$PWD/mounted" -e trace=ioctl -e inject=ioctl:delay_enter=2s:when=1 \
+        "$NSCLONE" snapshot -v --live --level 19 --threads 1 "$loop" image 2>log
+    await grep -qs FIFREEZE trace
+    cp burst mounted/
+    wait "$pid" || die "$(<log)"
+    grep -q "too much was left" log || die "$(<log)"
+    nsclone restore image target
+    e2fsck -fn target
+    debugfs -R "cat burst" target | cmp - burst
 }
 
 test_a_workload_that_converges_is_not_throttled() {

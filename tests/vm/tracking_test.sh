@@ -242,15 +242,19 @@ test_striped_and_mirrored_arrays_are_tracked() {
 }
 
 test_parity_and_linear_arrays_are_tracked() {
+    local level
+
     load_module raid456
     load_module raid10
     loops 7 4
 
     array 1 10 "${disks[@]:0:2}"
-    array 2 5 /dev/md1 "${disks[@]:2:2}"
-    has_exact_writes /dev/md2
-    untrack
-    mdadm -q --stop /dev/md2
+    for level in 4 5 6; do
+        array 2 $level /dev/md1 "${disks[@]:2:3}"
+        has_exact_writes /dev/md2
+        untrack
+        mdadm -q --stop /dev/md2
+    done
     has_exact_writes /dev/md1
     untrack
 
