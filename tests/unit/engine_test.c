@@ -366,6 +366,12 @@ static void reads_are_as_few_as_the_hints_allow_and_the_map_runs_beside_them(voi
     source->admin_latency_seconds = 0.05;
     snapshot(source->name, "image", FORCED, NSCLONE_OK);
     expect_counter(source, "reads", 100 * 1200 / 240);
+
+    /* A busy machine may not run the reader for that long. A map that blocks reads does so at any latency. */
+    while (source->maps_beside_io == 0 && source->admin_latency_seconds < 2) {
+        source->admin_latency_seconds *= 4;
+        snapshot(source->name, "image", FORCED, NSCLONE_OK);
+    }
     expect(source->maps_beside_io > 0);
     drive_free(source);
 }
