@@ -141,8 +141,10 @@ function(register_cases program)
     endif()
 
     foreach(case ${cases})
-        # The exhaustive programs are too slow to run twice.
-        if(group MATCHES "^(backup|damage|sweep)$")
+        # The exhaustive programs are too slow to run twice. In one lane, they would end long after the rest.
+        if(group STREQUAL "sweep")
+            register_sanitized(unit/${group}/${case} asan sweep ${program} ${case})
+        elseif(group MATCHES "^(backup|damage)$")
             register_sanitized(unit/${group}/${case} asan exhaustive ${program} ${case})
         else()
             register(unit/${group}/${case} QUICK LANE unit COMMAND ${path} ${case})
