@@ -315,6 +315,7 @@ static struct range within_source(const struct device *device, struct range rang
 struct in_flight_count {
     const struct device *device;
     struct dirty_count count;
+    bool has_unplaced; /* a write with an empty range */
 };
 
 static void count_in_flight(void *context, struct write_in_flight write)
@@ -322,6 +323,7 @@ static void count_in_flight(void *context, struct write_in_flight write)
     struct in_flight_count *sum = context;
     const struct range range = within_source(sum->device, write.range);
 
+    sum->has_unplaced |= write.range.start == write.range.end;
     if (range.start == range.end)
         return;
     sum->count.page_bytes += align_up(range.end, PAGE_BYTES) - align_down(range.start, PAGE_BYTES);
@@ -341,6 +343,9 @@ struct dirty_amount tracker_count_dirty(struct tracker *tracker)
     const bool seems_clean = done.page_bytes + in_flight.count.page_bytes == 0;
 
     tracker->has_unseen_writes |= unseen_writes_exist(&tracker->unseen, seems_clean);
+
+    /* Nothing tells whether a passthrough command is still running. That matters once the rest is copied. */
+    tracker->has_unseen_writes |= seems_clean && in_flight.has_unplaced && !tracker->layout.follows_bios;
     if (tracker->has_unseen_writes || !is_layout_current(tracker) ||
         other_writers_may_have_written(tracker->other_writers, tracker->program.state) ||
         was_bypassed(tracker) || may_have_missed_old_write(tracker, false) ||
@@ -366,7 +371,7 @@ static void retire_if_complete(void *context, struct write_in_flight write)
 {
     struct tracker *tracker = context;
 
-    if (block_is_being_written(layout_device(&tracker->layout, 0)))
+    if (write.range.start == write.range.end || block_is_being_written(layout_device(&tracker->layout, 0)))
         return;
 
     const struct range range = program_forget_write(&tracker->program, write.address);
@@ -375,8 +380,17 @@ static void retire_if_complete(void *context, struct write_in_flight write)
     __atomic_fetch_add(&tracker->program.state->completed_bytes, range.end - range.start, __ATOMIC_SEQ_CST);
 }
 
+/* Only before a pass that reads everything. */
+static void forget_passthrough(void *program, struct write_in_flight write)
+{
+    if (write.range.start == write.range.end)
+        program_forget_write(program, write.address);
+}
+
 struct map *tracker_take_dirty(struct tracker *tracker)
 {
+    if (tracker->has_unseen_writes)
+        program_visit_in_flight(&tracker->program, forget_passthrough, &tracker->program);
     if (!tracker->layout.follows_bios && !block_is_being_written(layout_device(&tracker->layout, 0)))
         program_visit_in_flight(&tracker->program, retire_if_complete, tracker);
 

@@ -3,8 +3,8 @@
 
 #include "watch_dirty.h"
 
-/* By the address of the bio or the request. A write that bypasses the source through a lower volume or array
- * is here too, with an empty range. */
+/* By the address of the bio or the request. An empty range stands for a passthrough command, or among bios
+ * for a write that bypasses the source through a lower volume or array. */
 SECTION(".maps") struct {
     int (*type)[MAP_HASH];
     int (*max_entries)[1];

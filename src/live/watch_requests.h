@@ -251,12 +251,18 @@ INLINE int is_plain_write(u32 operation)
     return operation == OP_WRITE || operation == OP_WRITE_ZEROES;
 }
 
+/* A passthrough command that may change the disk. The kernel's counters leave it out. */
+INLINE int is_uncounted(u32 operation, u32 bytes)
+{
+    return (operation == OP_DRIVER_IN || operation == OP_DRIVER_OUT) && !is_harmless(operation, bytes);
+}
+
 /* The count comes after the marks and before the forgetting, as unseen_writes.c expects. */
 INLINE void account_for_request(u64 address, u32 operation, u32 bytes)
 {
     if (is_plain_write(operation) || operation == OP_DISCARD || operation == OP_SECURE_ERASE)
         __sync_fetch_and_add(&state.completed_bytes, bytes);
-    if (is_plain_write(operation))
+    if (is_plain_write(operation) || is_uncounted(operation, bytes))
         map_delete(&in_flight, &address);
 }
 
@@ -294,16 +300,18 @@ SECTION("tp_btf/block_rq_issue") int on_request_issued(const u64 *arguments)
     const struct request *request = (const void *)arguments[0]; /* NOLINT(performance-no-int-to-ptr) */
     const struct gendisk *disk = request->q->disk;
     const u64 address = arguments[0];
+    const u32 operation = request->cmd_flags & OPERATION_MASK;
+    const u32 placed_bytes = is_plain_write(operation) ? request->__data_len : 0;
 
-    if (!is_plain_write(request->cmd_flags & OPERATION_MASK) || request->__data_len == 0 || disk == 0 ||
+    if ((placed_bytes == 0 && !is_uncounted(operation, request->__data_len)) || disk == 0 ||
         find_disk_or_path(disk) != 0)
         return 0;
 
-    const u64 start = request->__sector << SECTOR_SHIFT;
-    const struct watch_range range = {start, start + request->__data_len};
+    const u64 start = placed_bytes != 0 ? request->__sector << SECTOR_SHIFT : 0;
+    const struct watch_range range = {start, start + placed_bytes};
     struct watch_range *earlier = map_lookup(&in_flight, &address);
 
-    if (!state.was_written[0])
+    if (placed_bytes != 0 && !state.was_written[0])
         state.was_written[0] = 1;
     if (earlier == 0) {
         map_update(&in_flight, &address, &range, UPDATE_IF_ABSENT);
@@ -312,6 +320,8 @@ SECTION("tp_btf/block_rq_issue") int on_request_issued(const u64 *arguments)
 
     /* Either the driver tries the same request again, or an earlier one at this address has completed unseen.
      */
+    if (earlier->start == earlier->end)
+        count_unknown_write();
     dirty_on_disk(earlier->start, earlier->end);
     if (earlier->start != range.start || earlier->end != range.end)
         __sync_fetch_and_add(&state.completed_bytes, earlier->end - earlier->start);

@@ -301,3 +301,30 @@ test_a_write_to_a_namespace_for_which_the_kernel_skips_the_program_is_not_lost()
     start source plain,size=4M
     expect_unseen_writes_to_be_noticed "$(emu_device source)"
 }
+
+# The kernel's own counters leave passthrough commands out.
+test_a_passthrough_write_for_which_the_kernel_skips_the_program_is_not_lost() {
+    local source
+
+    start source plain,size=4M
+    source=$(emu_device source)
+    track "$source"
+    nvme write-zeroes "$source" -s 16 -c 7
+    answers take 8+4
+    answers count "0 0"
+
+    answers "skip done" ok
+    nvme write-zeroes "$source" -s 16 -c 7
+    answers "skip none" ok
+    answers count unknown
+    answers take unknown
+    answers count "0 0"
+
+    # Later requests take the place of the one that went unseen.
+    answers "skip done" ok
+    nvme write-zeroes "$source" -s 16 -c 7
+    answers "skip none" ok
+    dd if=/dev/zero of="$source" bs=4K count=300 oflag=direct status=none
+    ask take
+    [[ $answer == unknown ]] || answers count unknown
+}
