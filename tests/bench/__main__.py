@@ -23,6 +23,7 @@ PARTS: dict[str, Callable[[], None]] = {
     "pause": moving.pause,
     "busy": moving.busy,
     "tracker": moving.tracker,
+    "dirty-set": moving.dirty_set,
     "incremental": backups.incremental,
     "pages": pages.cost,
     "fingerprints": pages.fingerprints,

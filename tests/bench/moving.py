@@ -256,3 +256,23 @@ def tracker() -> None:
                 Entrant("tracked", f"nsclone snapshot --json --live --on-pause '{load}' {device} live.out | jq -e '.tracker == \"ebpf\"'",
                         "live.out", own_seconds=seconds),
             ], rounds=15 * ROUNDS, sizes=False)
+
+
+def dirty_set() -> None:
+    """What the tracker adds to a pause on a vast disk."""
+    with tempfile.NamedTemporaryFile(dir="/dev/shm") as backing:
+        backing.truncate(64 << 40)
+        with (loop_device(backing.name) as device,
+              subprocess.Popen(["track", device], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1) as track):
+            assert track.stdin is not None and track.stdout is not None
+            if track.stdout.readline() != "tracking\n":
+                raise RuntimeError(f"{device} is not tracked")
+            print("\n| dirty pages of a 64 TiB disk | counting, ms | taking, ms |\n|---|---|---|")
+            for pages in (2000, 500_000):
+                runs = []
+                for _ in range(ROUNDS):
+                    shell(f"fio --name=load --filename={device} --rw=trim:{64 * MIB - 4096} --bs=4k --number_ios={pages}")
+                    track.stdin.write("time\n")
+                    runs.append([int(microseconds) / 1000 for microseconds in track.stdout.readline().split()])
+                counting, taking = (statistics.median(times) for times in zip(*runs))
+                print(f"| {pages:,} | {counting:.1f} | {taking:.1f} |")

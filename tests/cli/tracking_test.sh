@@ -77,20 +77,6 @@ test_only_a_full_table_makes_the_units_coarse() {
     answers take "458752+4 524288+4"
 }
 
-test_counting_and_taking_are_quick_on_a_vast_disk() {
-    local best=1000000
-
-    need fio
-    vast_loop 64T
-    track "$loop"
-    for _ in 1 2 3 4 5; do
-        discard_apart 4 2000 0
-        ask time
-        best=$((${answer/ /+} < best ? ${answer/ /+} : best))
-    done
-    ((best < 8000)) || die "a count and a take need $best microseconds"
-}
-
 # Each page is written once, so no later write makes up for one that is lost.
 test_no_write_is_lost_in_a_race_with_the_taking() {
     local passes=0

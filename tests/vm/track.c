@@ -10,8 +10,13 @@
  *   copy FILE   takes, and copies what is dirty: "some"; or, if that is unknown, all of the device: "all"
  *   sum         takes, and gives the total length and the number of ranges
  *   time        the microseconds that a count and a take need
- *   skip done   from now on, the program for completed requests does not run, as if the kernel skipped it:
- * "ok" skip all    nor does the one for issued requests skip none   both run again */
+ *
+ * These make it seem that the kernel skips a program, and are answered with "ok":
+ *
+ *   skip done   the program for completed requests stops running
+ *   skip all    so does the one for issued requests
+ *   skip none   both run again
+ */
 #include "live/program.h"
 #include "live/tracker.h"
 
