@@ -95,7 +95,7 @@ if(NSCLONE_BPF AND BPF_FOUND AND CLANG)
         COMMAND ${CLANG} -target bpf -mcpu=v3 -O2 -g -Wall -Wextra -Wconversion $<$<BOOL:${NSCLONE_WERROR}>:-Werror>
             -ffile-prefix-map=${PROJECT_SOURCE_DIR}=. -fdebug-compilation-dir=.
             -c ${PROJECT_SOURCE_DIR}/src/live/watch.bpf.c -o ${watch} COMMAND_EXPAND_LISTS VERBATIM)
-    set_source_files_properties(src/live/program.c PROPERTIES OBJECT_DEPENDS ${watch})
+    set_source_files_properties(src/live/ebpf.c PROPERTIES OBJECT_DEPENDS ${watch})
     target_compile_definitions(core PRIVATE NSCLONE_BPF_OBJECT="${watch}")
     target_link_libraries(core PUBLIC PkgConfig::BPF)
     list(APPEND features ebpf)

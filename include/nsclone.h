@@ -18,7 +18,7 @@ extern "C" {
 
 /* The version of this header. nsclone_version() gives the version of the library that is running. */
 #define NSCLONE_VERSION_MAJOR 1
-#define NSCLONE_VERSION_MINOR 3
+#define NSCLONE_VERSION_MINOR 4
 #define NSCLONE_VERSION_PATCH 0
 
 #define NSCLONE_API __attribute__((visibility("default")))
@@ -78,7 +78,12 @@ enum nsclone_flag {
     NSCLONE_FINAL = 1 << 14,
     NSCLONE_EXISTING = 1 << 15,
     NSCLONE_THROTTLE = 1 << 16,
-    NSCLONE_UNSHARED = 1 << 17
+    NSCLONE_UNSHARED = 1 << 17,
+    NSCLONE_TRACK = 1 << 18,
+    NSCLONE_MERGE = 1 << 19,
+    NSCLONE_ADOPT = 1 << 20,
+    NSCLONE_STOP = 1 << 21,
+    NSCLONE_CHECK_EVERY = 1 << 22 /* use the field `check_every`, in which 0 means never */
 };
 
 /* The kinds of message that the `note` callback receives. */
@@ -111,7 +116,7 @@ struct nsclone_progress {
  *
  * A job takes the same options as its verb in nsclone(1), and fails with NSCLONE_USAGE if any other is set.
  * The exceptions only permit or tune, and a job ignores those that do not apply to it: NSCLONE_FORCE,
- * `threads`, `rate_bytes`, `io`, `level` and `identity_files`.
+ * `threads`, `rate_bytes`, `io`, `level`, `state_dir` and `identity_files`.
  *
  * Callbacks run on the thread that called the job. Their text may quote a device or an image, so it can hold
  * any bytes.
@@ -166,6 +171,16 @@ struct nsclone_options {
     /* Receives the warnings that data is at risk. Show these to a person even if you hide other warnings. If
      * this is NULL, they go to `note`. Since 1.2. */
     void (*alert)(void *context, const char *text);
+
+    /* Each is the option of that name in nsclone(1). Since 1.4. */
+    uint32_t keep_hourly;
+    uint32_t keep_yearly;
+    uint64_t keep_within_seconds;
+    uint64_t reread_every_seconds;
+    const char *at;
+    const char *state_dir;
+    uint32_t check_every;
+    uint32_t reserved; /* 0 */
 };
 
 #define NSCLONE_OPTIONS_INIT                   \
@@ -177,7 +192,7 @@ struct nsclone_options {
 struct nsclone_report;
 
 /* The jobs. nsclone(1) describes each under the verb of the same name. An image named "-" is standard input
- * or output, and `options` may be NULL.
+ * or output, an image or a folder may be "rclone:REMOTE:PATH", and `options` may be NULL.
  *
  * Every job sets *report, even when it fails, and the caller frees it with nsclone_report_free(). *report is
  * NULL only if memory ran out. */
@@ -188,6 +203,7 @@ NSCLONE_API enum nsclone_status nsclone_map(const char *source, const struct nsc
 NSCLONE_API enum nsclone_status nsclone_snapshot(const char *source, const char *image,
                                                  const struct nsclone_options *options,
                                                  struct nsclone_report **report);
+/* `image` may also be a folder of backups. */
 NSCLONE_API enum nsclone_status nsclone_restore(const char *image, const char *target,
                                                 const struct nsclone_options *options,
                                                 struct nsclone_report **report);
@@ -206,6 +222,12 @@ NSCLONE_API enum nsclone_status nsclone_backup(const char *source, const char *f
                                                struct nsclone_report **report);
 NSCLONE_API enum nsclone_status nsclone_list(const char *folder, const struct nsclone_options *options,
                                              struct nsclone_report **report);
+/* Since 1.4. */
+NSCLONE_API enum nsclone_status nsclone_prune(const char *folder, const struct nsclone_options *options,
+                                              struct nsclone_report **report);
+/* `source` may be NULL for all trackers. Since 1.4. */
+NSCLONE_API enum nsclone_status nsclone_track(const char *source, const struct nsclone_options *options,
+                                              struct nsclone_report **report);
 NSCLONE_API enum nsclone_status nsclone_migrate(const char *source, const char *target,
                                                 const struct nsclone_options *options,
                                                 struct nsclone_report **report);

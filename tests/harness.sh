@@ -8,6 +8,17 @@ nsclone() {
     "$NSCLONE" "$@"
 }
 
+# jq 1.6 takes fifteen times as long to start, which in a guest is a second.
+jq() {
+    gojq "$@"
+}
+
+# nap SECONDS   sleeps without starting a process, by waiting for a pipe that nobody writes to
+nap() {
+    [[ -n ${silent_pipe:-} ]] || exec {silent_pipe}<> <(:)
+    read -rt "$1" -u "$silent_pipe" || true
+}
+
 die() {
     echo "$*" >&2
     exit 1

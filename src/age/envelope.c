@@ -436,3 +436,17 @@ bool envelope_open(const struct keys *keys, const char *name, const uint8_t *env
     explicit_bzero(&opening.secrets, sizeof opening.secrets);
     return ok;
 }
+
+bool envelope_address_to_identities(struct keys *keys, struct error *error)
+{
+    static const uint8_t base_point[KEY_BYTES] = {9};
+    uint8_t unused[KEY_BYTES];
+
+    if (keys_can_encrypt(keys))
+        return true;
+    for (size_t i = 0; i < keys->identity_count; i++) {
+        if (!x25519(keys->identities[i], base_point, keys->recipients[keys->recipient_count++], unused))
+            return crypto_failed(error);
+    }
+    return true;
+}

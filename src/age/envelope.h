@@ -14,6 +14,9 @@ enum {
 bool envelope_make(const struct keys *keys, uint8_t *envelope, size_t *bytes, uint8_t payload_key[KEY_BYTES],
                    struct error *error) MUST_CHECK;
 
+/* Makes the public keys of the identities the recipients, unless the keys can encrypt already. */
+bool envelope_address_to_identities(struct keys *keys, struct error *error) MUST_CHECK;
+
 /* The length of the envelope at `start`, or 0 if it does not end within `bytes`. */
 size_t envelope_length(const uint8_t *start, size_t bytes);
 

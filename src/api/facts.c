@@ -188,6 +188,32 @@ void report_partitions(struct nsclone_report *report, const struct partition_res
     }
 }
 
+static void report_judged(struct nsclone_report *report, const char *array,
+                          const struct judged_images *images)
+{
+    for (size_t i = 0; i < images->count; i++) {
+        report_text(report, key_of(array, i, "path").s, images->list[i].path);
+        report_text(report, key_of(array, i, "reason").s, images->list[i].reason);
+    }
+}
+
+void report_pruning(struct nsclone_report *report, const struct prune_result *pruning)
+{
+    if (!pruning->has_begun)
+        return;
+    report_judged(report, "kept", &pruning->kept);
+    report_judged(report, "pruned", &pruning->pruned);
+    report_number(report, "pruned_count", pruning->pruned.count);
+    report_number(report, "freed_bytes",
+                  pruning->freed_bytes - min_u64(pruning->merged_bytes, pruning->freed_bytes));
+    report_boolean(report, "pruning_held", pruning->is_held);
+    if (!pruning->may_merge)
+        return;
+    report_number(report, "merged_count", pruning->merged_count);
+    report_number(report, "merged_bytes", pruning->merged_bytes);
+    report_number(report, "waiting_count", pruning->waiting_count);
+}
+
 void report_advice(struct nsclone_report *report, uint64_t saving_bytes)
 {
     if (saving_bytes != 0)

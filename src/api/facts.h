@@ -3,6 +3,7 @@
 #pragma once
 
 #include "api/report.h"
+#include "backup/prune.h"
 #include "copy/snapshot.h"
 #include "target/state.h"
 
@@ -13,6 +14,7 @@ void report_copy(struct nsclone_report *report, const struct copy *copy);
 void report_snapshot(struct nsclone_report *report, const struct snapshot *snapshot);
 void report_target(struct nsclone_report *report, const struct target *target);
 void report_comparison(struct nsclone_report *report, const struct compare_result *comparison);
+void report_pruning(struct nsclone_report *report, const struct prune_result *pruning);
 void report_partitions(struct nsclone_report *report, const struct partition_result *partitions);
 
 /* `saving_bytes` is from estimate_fs_saving. */

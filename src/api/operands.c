@@ -1,6 +1,7 @@
 #include "api/operands.h"
 
 #include "peer/shell.h"
+#include "store/names.h"
 
 #include <arpa/inet.h>
 #include <ctype.h>
@@ -57,10 +58,29 @@ static bool check_is_local(const char *name, struct error *error)
         return true;
     return fail(
         error, NSCLONE_REFUSED,
-        "%s looks like a place on another host, which only the target of migrate can be. Mount that place "
-        "(NFS, sshfs, rclone mount), or pipe an image through ssh, as in: nsclone snapshot SOURCE - | ssh %s "
-        "'cat >IMAGE'. For a local name, put ./ before it",
+        "%s looks like a place on another host, which only the target of migrate can be. An image or a "
+        "folder can be rclone:REMOTE:PATH. Or mount that place (NFS, sshfs), or pipe an image through ssh, "
+        "as in: nsclone snapshot SOURCE - | ssh %s 'cat >IMAGE'. For a local name, put ./ before it",
         name, location.host);
+}
+
+static bool check_place(const char *name, enum operand_kind kind, struct error *error)
+{
+    if (name == NULL || kind == OPERAND_HOSTED)
+        return true;
+    if (!name_is_remote(name))
+        return check_is_local(name, error);
+    if (kind == OPERAND_LOCAL)
+        return fail(error, NSCLONE_REFUSED,
+                    "%s cannot be a disk, since only images and folders can be rclone's. For a local name, "
+                    "put ./ before it",
+                    name);
+    if (!name_has_remote(name))
+        return fail(
+            error, NSCLONE_USAGE,
+            "%s lacks a colon after the remote, as in rclone:REMOTE:PATH. For a local name, put ./ before it",
+            name);
+    return true;
 }
 
 bool check_operands(enum library_verb verb, struct operands operands, struct error *error)
@@ -73,9 +93,6 @@ bool check_operands(enum library_verb verb, struct operands operands, struct err
         return fail(error, NSCLONE_USAGE, "a name is missing");
     if (operands.first[0] == '\0' || (operands.second != NULL && operands.second[0] == '\0'))
         return fail(error, NSCLONE_USAGE, "a name is empty");
-    if (!check_is_local(operands.first, error))
-        return false;
-    if (operands.second == NULL || library_verbs[verb].second_may_be_remote)
-        return true;
-    return check_is_local(operands.second, error);
+    return check_place(operands.first, library_verbs[verb].kinds[0], error) &&
+           check_place(operands.second, library_verbs[verb].kinds[1], error);
 }

@@ -2,6 +2,7 @@
 
 #include "base/bytes.h"
 #include "base/units.h"
+#include "store/names.h"
 
 #define UNKNOWN_OPTION "an option is unknown to this version of libnsclone"
 
@@ -19,26 +20,30 @@ enum {
     MAKING_IMAGES = IMAGING | BY(FLATTEN),
     WRITING_TARGETS = BY(RESTORE) | BY(MIGRATE),
     READING_CHAINS = BY(RESTORE) | BY(VERIFY) | BY(INFO) | BY(FLATTEN) | BY(READER),
-    VERBS_THAT_WRITE = MAKING_IMAGES | WRITING_TARGETS | BY(RECEIVE),
+    PRUNING = BY(BACKUP) | BY(PRUNE),
+    USING_STORES = MAKING_IMAGES | READING_CHAINS | BY(LIST) | BY(PRUNE),
+    VERBS_THAT_WRITE = MAKING_IMAGES | WRITING_TARGETS | BY(RECEIVE) | BY(PRUNE) | BY(TRACK),
 };
 
 enum {
-    KNOWN_FLAGS = 2 * NSCLONE_UNSHARED - 1 /* up to the newest flag */
+    KNOWN_FLAGS = 2 * NSCLONE_CHECK_EVERY - 1 /* up to the newest flag */
 };
 
 const struct verb_description library_verbs[] = {
-    [VERB_PROBE] = {"probe", .required_operands = 1},
-    [VERB_MAP] = {"map", .required_operands = 1},
-    [VERB_SNAPSHOT] = {"snapshot", .required_operands = 2},
-    [VERB_RESTORE] = {"restore", .required_operands = 2},
-    [VERB_VERIFY] = {"verify", .required_operands = 1},
-    [VERB_INFO] = {"info", .required_operands = 1},
-    [VERB_FLATTEN] = {"flatten", .required_operands = 2},
-    [VERB_BACKUP] = {"backup", .required_operands = 2},
-    [VERB_LIST] = {"list", .required_operands = 1},
-    [VERB_MIGRATE] = {"migrate", .required_operands = 2, .second_may_be_remote = true},
-    [VERB_RECEIVE] = {"receive", .required_operands = 0},
-    [VERB_READER] = {"a reader", .required_operands = 1},
+    [VERB_PROBE] = {"probe", 1, {OPERAND_LOCAL}},
+    [VERB_MAP] = {"map", 1, {OPERAND_LOCAL}},
+    [VERB_SNAPSHOT] = {"snapshot", 2, {OPERAND_LOCAL, OPERAND_STORED}},
+    [VERB_RESTORE] = {"restore", 2, {OPERAND_STORED, OPERAND_LOCAL}},
+    [VERB_VERIFY] = {"verify", 1, {OPERAND_STORED, OPERAND_LOCAL}},
+    [VERB_INFO] = {"info", 1, {OPERAND_STORED}},
+    [VERB_FLATTEN] = {"flatten", 2, {OPERAND_STORED, OPERAND_STORED}},
+    [VERB_BACKUP] = {"backup", 2, {OPERAND_LOCAL, OPERAND_STORED}},
+    [VERB_LIST] = {"list", 1, {OPERAND_STORED}},
+    [VERB_PRUNE] = {"prune", 1, {OPERAND_STORED}},
+    [VERB_TRACK] = {"track", 0, {OPERAND_STORED}},
+    [VERB_MIGRATE] = {"migrate", 2, {OPERAND_LOCAL, OPERAND_HOSTED}},
+    [VERB_RECEIVE] = {"receive", 0, {OPERAND_LOCAL}},
+    [VERB_READER] = {"a reader", 1, {OPERAND_STORED}},
 };
 
 bool options_have(const struct nsclone_options *options, enum nsclone_flag flag)
@@ -61,14 +66,14 @@ static bool check_verb(const struct nsclone_options *options, enum library_verb 
         uint16_t verbs;    /* that take it */
         bool is_safeguard; /* ignoring it could make a job write what the caller forbade */
     } rows[] = {
-        {"dry-run", options_have(options, NSCLONE_DRY_RUN), IMAGING | WRITING_TARGETS, true},
+        {"dry-run", options_have(options, NSCLONE_DRY_RUN), IMAGING | WRITING_TARGETS | BY(PRUNE), true},
         {"verify", options_have(options, NSCLONE_VERIFY), IMAGING | WRITING_TARGETS, true},
         {"allow", options->allow != NULL, BY(RECEIVE), true},
         {"final", options_have(options, NSCLONE_FINAL), BY(MIGRATE), true},
         {"existing", options_have(options, NSCLONE_EXISTING), BY(BACKUP), true},
-        {"recipient", has_entries(options->recipients), MAKING_IMAGES, false},
-        {"recipients-file", has_entries(options->recipient_files), MAKING_IMAGES, false},
-        {"passphrase-file", options->passphrase_file != NULL, IMAGING | READING_CHAINS | BY(LIST), false},
+        {"recipient", has_entries(options->recipients), MAKING_IMAGES | BY(PRUNE), false},
+        {"recipients-file", has_entries(options->recipient_files), MAKING_IMAGES | BY(PRUNE), false},
+        {"passphrase-file", options->passphrase_file != NULL, USING_STORES, false},
         {"packed", options_have(options, NSCLONE_PACKED), MAKING_IMAGES, false},
         {"parent", options->parent != NULL, BY(SNAPSHOT) | READING_CHAINS, false},
         {"map", options->map != NSCLONE_MAP_AUTO, COPYING | BY(PROBE) | BY(MAP) | BY(VERIFY), false},
@@ -85,12 +90,21 @@ static bool check_verb(const struct nsclone_options *options, enum library_verb 
         {"delta", options_have(options, NSCLONE_DELTA), BY(MIGRATE), false},
         {"rsh", options->rsh != NULL, BY(MIGRATE), false},
         {"remote-nsclone", options->remote_nsclone != NULL, BY(MIGRATE), false},
-        {"timeout", options->timeout_ms != 0, BY(MIGRATE) | BY(RECEIVE), false},
+        {"timeout", options->timeout_ms != 0, BY(MIGRATE) | BY(RECEIVE) | USING_STORES, false},
         {"full-every", options->full_every != 0, BY(BACKUP), false},
-        {"keep-last", options->keep_last != 0, BY(BACKUP), false},
-        {"keep-daily", options->keep_daily != 0, BY(BACKUP), false},
-        {"keep-weekly", options->keep_weekly != 0, BY(BACKUP), false},
-        {"keep-monthly", options->keep_monthly != 0, BY(BACKUP), false},
+        {"keep-last", options->keep_last != 0, PRUNING, false},
+        {"keep-daily", options->keep_daily != 0, PRUNING, false},
+        {"keep-weekly", options->keep_weekly != 0, PRUNING, false},
+        {"keep-monthly", options->keep_monthly != 0, PRUNING, false},
+        {"keep-hourly", options->keep_hourly != 0, PRUNING, false},
+        {"keep-yearly", options->keep_yearly != 0, PRUNING, false},
+        {"keep-within", options->keep_within_seconds != 0, PRUNING, false},
+        {"merge", options_have(options, NSCLONE_MERGE), PRUNING, false},
+        {"adopt", options_have(options, NSCLONE_ADOPT), BY(BACKUP), false},
+        {"track", options_have(options, NSCLONE_TRACK), BY(BACKUP), false},
+        {"check-every", options_have(options, NSCLONE_CHECK_EVERY), BY(BACKUP), false},
+        {"stop", options_have(options, NSCLONE_STOP), BY(TRACK), false},
+        {"at", options->at != NULL, BY(RESTORE), false},
         {"metrics", options->metrics != NULL, BY(BACKUP), false},
     };
     const uint32_t this_verb = UINT32_C(1) << verb;
@@ -114,7 +128,7 @@ static bool check_verb(const struct nsclone_options *options, enum library_verb 
 static bool check_values(const struct nsclone_options *options, struct error *error)
 {
     if ((options->flags & ~(uint64_t)KNOWN_FLAGS) != 0 || options->map > NSCLONE_MAP_FULL ||
-        options->io > NSCLONE_IO_SYNC || options->holes > NSCLONE_HOLES_KEEP)
+        options->io > NSCLONE_IO_SYNC || options->holes > NSCLONE_HOLES_KEEP || options->reserved != 0)
         return fail(error, NSCLONE_USAGE, UNKNOWN_OPTION);
     if (!options_have(options, NSCLONE_LIVE) && (options->on_pause != NULL || options->on_resume != NULL ||
                                                  options->max_pause_ms != 0 || options->freeze_limit_ms != 0))
@@ -124,8 +138,13 @@ static bool check_values(const struct nsclone_options *options, struct error *er
         return fail(error, NSCLONE_USAGE, "--final needs --live");
     if (!options_have(options, NSCLONE_LIVE) && options_have(options, NSCLONE_THROTTLE))
         return fail(error, NSCLONE_USAGE, "--throttle needs --live");
-    if (!options_have(options, NSCLONE_LIVE) && options_have(options, NSCLONE_UNSHARED))
-        return fail(error, NSCLONE_USAGE, "--unshared needs --live");
+    if (!options_have(options, NSCLONE_LIVE) && !options_have(options, NSCLONE_TRACK) &&
+        options_have(options, NSCLONE_UNSHARED))
+        return fail(error, NSCLONE_USAGE, "--unshared needs --live or --track");
+    if (!options_have(options, NSCLONE_TRACK) && options->reread_every_seconds != 0)
+        return fail(error, NSCLONE_USAGE, "--reread-every needs --track");
+    if (options->state_dir != NULL && (options->state_dir[0] == '\0' || name_is_remote(options->state_dir)))
+        return fail(error, NSCLONE_USAGE, "--state-dir takes a local directory");
     if (options_have(options, NSCLONE_LIVE) && options_have(options, NSCLONE_RESCUE))
         return fail(error, NSCLONE_USAGE,
                     "--rescue does not go with --live; take a failing drive out of use first");

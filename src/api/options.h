@@ -13,15 +13,24 @@ enum library_verb {
     VERB_FLATTEN,
     VERB_BACKUP,
     VERB_LIST,
+    VERB_PRUNE,
+    VERB_TRACK,
     VERB_MIGRATE,
     VERB_RECEIVE,
     VERB_READER,
 };
 
+/* Where an operand may lie. */
+enum operand_kind {
+    OPERAND_LOCAL,
+    OPERAND_STORED, /* an image or a folder, which may be rclone's */
+    OPERAND_HOSTED, /* a disk, which may be on a host that ssh reaches */
+};
+
 struct verb_description {
     const char *name; /* in messages */
     uint32_t required_operands;
-    bool second_may_be_remote;
+    enum operand_kind kinds[2];
 };
 
 extern const struct verb_description library_verbs[];

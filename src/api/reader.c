@@ -34,6 +34,7 @@ static bool open_image(struct job *job, struct operands operands, struct error *
         return fail(error, NSCLONE_FAILED, "out of memory");
     reader->task.callbacks = job->task.callbacks;
     reader->task.threads = job->task.threads;
+    reader->task.stall_ms = job->task.stall_ms;
     if (!job_load_keys(job, error))
         return false;
     reader->image = image_reader_open(&reader->task, reader->path, image_settings_of(job, VIEW_FILE), error);

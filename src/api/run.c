@@ -37,6 +37,7 @@ static bool run_verb(verb_function *run, struct operands operands, const struct 
     };
 
     task_begin(&job.task, callbacks, threads, options->rate_bytes);
+    job.task.stall_ms = options->timeout_ms;
 
     const bool ok = run(&job, operands, error);
 

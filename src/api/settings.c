@@ -6,6 +6,9 @@ enum {
     DEFAULT_MAX_PAUSE_MS = 200,
     DEFAULT_TIMEOUT_MS = 30000,
     DEFAULT_FULL_EVERY = 14,
+    DEFAULT_CHECK_RUNS = 7,
+    DEFAULT_REMOTE_CHECK_RUNS = 30,
+    DEFAULT_REREAD_SECONDS = 30 * 24 * 3600,
 };
 
 static uint32_t or_default(uint32_t given, uint32_t otherwise)
@@ -113,22 +116,52 @@ struct snapshot_settings snapshot_settings_of(const struct job *job)
                                       job_has(job, NSCLONE_VERIFY)};
 }
 
-struct folder_settings folder_settings_of(const struct job *job)
+struct folder_settings folder_settings_of(const struct job *job, const char *folder)
 {
+    const uint32_t default_runs = name_is_remote(folder) ? DEFAULT_REMOTE_CHECK_RUNS : DEFAULT_CHECK_RUNS;
+
     return (struct folder_settings){
         .keys = job->keys,
         .is_dry_run = job_has(job, NSCLONE_DRY_RUN),
         .packs_full_images = job_has(job, NSCLONE_PACKED) || job_has(job, NSCLONE_LIVE),
+        .check_runs = job_has(job, NSCLONE_CHECK_EVERY) ? job->options->check_every : default_runs,
+        .state_dir = job->options->state_dir,
     };
+}
+
+struct prune_settings prune_settings_of(const struct job *job)
+{
+    const struct nsclone_options *options = job->options;
+    const struct retention_rules keep = {
+        .last = options->keep_last,
+        .within_seconds = options->keep_within_seconds,
+        .periods = {[PERIOD_HOUR] = options->keep_hourly,
+                    [PERIOD_DAY] = options->keep_daily,
+                    [PERIOD_WEEK] = options->keep_weekly,
+                    [PERIOD_MONTH] = options->keep_monthly,
+                    [PERIOD_YEAR] = options->keep_yearly},
+    };
+
+    return (struct prune_settings){.keep = keep, .merges = job_has(job, NSCLONE_MERGE)};
 }
 
 struct backup_policy backup_policy_of(const struct job *job)
 {
-    const struct nsclone_options *options = job->options;
-
-    return (struct backup_policy){
-        .full_every = or_default(options->full_every, DEFAULT_FULL_EVERY),
+    const uint32_t default_full_every = job_has(job, NSCLONE_MERGE) ? CHAIN_IMAGES_MAX : DEFAULT_FULL_EVERY;
+    struct backup_policy policy = {
+        .full_every = or_default(job->options->full_every, default_full_every),
         .verify = job_has(job, NSCLONE_VERIFY),
-        .keep = {options->keep_last, options->keep_daily, options->keep_weekly, options->keep_monthly},
+        .pruning = prune_settings_of(job),
     };
+
+    policy.pruning.follows_backup = true;
+    return policy;
+}
+
+struct tracking_settings tracking_settings_of(const struct job *job, const char *name, const char *folder)
+{
+    const uint64_t reread_seconds = job->options->reread_every_seconds;
+
+    return (struct tracking_settings){name, folder, job_has(job, NSCLONE_UNSHARED),
+                                      reread_seconds != 0 ? reread_seconds : DEFAULT_REREAD_SECONDS};
 }

@@ -38,9 +38,12 @@ static bool has_child(const struct folder *folder, size_t index)
 
 /* check_files has read the data of every image, so mostly the tables are enough. Only the merged data shows
  * whether patched leaves come to their digests. That takes as long as a restore, so it is done once for a
- * chain, at its end. */
+ * chain, at its end. In a remote folder, even the tables take a request each, so only the end is merged. */
 static bool check_merging(const struct folder *folder, size_t index, struct error *error)
 {
+    if (folder->is_remote && has_child(folder, index))
+        return true;
+
     const char *path = folder->entries[index].path;
     const struct image_settings settings = {.input.keys = folder->settings.keys, .view = VIEW_DISK};
     CLEANUP(image_reader_closep)
@@ -69,17 +72,33 @@ static bool check_chain(struct folder *folder, size_t index, struct error *error
     return merges && !is_broken;
 }
 
+/* What was found says nothing against an image that another job has removed or replaced meanwhile. */
+static bool forget_if_gone(const struct folder *folder, size_t index, struct finding *finding,
+                           struct error *error)
+{
+    struct folder_entry *entry = &folder->entries[index];
+    struct stored_file now;
+
+    if (!store_find(folder->task, entry->path, &now, error))
+        return false;
+    finding->is_gone = !is_same_file(now, entry->file);
+    if (finding->is_gone) {
+        entry->access = ENTRY_NOTED;
+        health_forget(entry);
+    }
+    return true;
+}
+
 static bool check_chains(struct folder *folder, struct finding *findings, struct error *error)
 {
     for (size_t i = 0; i < folder->count; i++) {
-        struct folder_entry *entry = &folder->entries[i];
         struct error fault;
 
         if (findings[i].status == NSCLONE_OK && !check_chain(folder, i, &fault) &&
             !keep_finding(&findings[i], &fault, error))
             return false;
-        /* A backup that runs meanwhile may have pruned the image. */
-        entry->is_removed = findings[i].status != NSCLONE_OK && !device_exists(entry->path);
+        if (findings[i].status != NSCLONE_OK && !forget_if_gone(folder, i, &findings[i], error))
+            return false;
         if (!task_tick(folder->task, error))
             return false;
     }
@@ -105,7 +124,7 @@ static bool sum_up(const struct folder *folder, const struct finding *findings, 
     size_t count = 0;
 
     for (size_t i = 0; i < folder->count; i++) {
-        if (folder->entries[i].is_removed)
+        if (findings[i].is_gone)
             continue;
         count++;
         warn_of(folder->task, &folder->entries[i], &findings[i]);
@@ -125,7 +144,7 @@ static bool sum_up(const struct folder *folder, const struct finding *findings, 
 
 bool audit_folder(struct audit *audit, struct folder *folder, struct error *error)
 {
-    if (!scrub_read_folder(folder, true, error))
+    if (!scrub_read_unlocked_folder(folder, true, error) || !folder_open_the_rest(folder, error))
         return false;
     audit->findings = allocate(folder->count + 1, sizeof *audit->findings, error);
     if (audit->findings == NULL)

@@ -21,15 +21,36 @@ static bool check_mounted(const char *path, const char *real, struct error *erro
     return true;
 }
 
-bool destination_lock(struct folder *folder, struct error *error)
+bool destination_exists(const struct folder *folder, bool *exists, struct error *error)
+{
+    char canonical[PATH_MAX];
+    struct stored_file file;
+
+    if (!folder->is_remote) {
+        *exists = access(folder->path, F_OK) == 0 || errno != ENOENT;
+        return true;
+    }
+    if (!store_is_folder(folder->task, folder->path, exists, error))
+        return false;
+    name_canonical(folder->path, canonical);
+    if (*exists || name_last_part(canonical)[0] == '\0')
+        return true;
+
+    /* A bucket's user need not be allowed to list the buckets. */
+    *exists = store_find(folder->task, canonical, &file, error) && file.exists;
+    if (*exists && !file.is_folder)
+        return fail(error, NSCLONE_REFUSED, "%s is a file, not a folder", folder->path);
+    return task_tick(folder->task, error);
+}
+
+bool destination_lock(struct folder *folder, struct folder_lock *lock, struct error *error)
 {
     char real[PATH_MAX];
 
-    if (!folder_open(folder, error))
+    if (!folder->is_remote && realpath(folder->path, real) != NULL &&
+        !check_mounted(folder->path, real, error))
         return false;
-    if (realpath(folder->path, real) != NULL && !check_mounted(folder->path, real, error))
-        return false;
-    return folder_lock(folder, error);
+    return lock_take(lock, folder, error);
 }
 
 static bool make_directory(const struct newfile *place)
@@ -41,7 +62,7 @@ static bool make_directory(const struct newfile *place)
     return sync_directory(above);
 }
 
-bool destination_create(const struct folder *folder, const struct device *source, struct error *error)
+static bool create_locally(const struct folder *folder, const struct device *source, struct error *error)
 {
     const char *path = folder->path;
     char trimmed[PATH_MAX];
@@ -58,18 +79,33 @@ bool destination_create(const struct folder *folder, const struct device *source
         return false;
     if (!folder->settings.is_dry_run && !make_directory(&place))
         return fail(error, NSCLONE_REFUSED, "cannot create the folder %s: %m", path);
-    task_alert(folder->task,
-               "%s the new folder %s; if it should hold earlier backups, check that its disk is mounted",
-               folder->settings.is_dry_run ? "would create" : "created", path);
     return true;
 }
 
-bool destination_read(struct folder *folder, const struct device *source, struct source_tag tag,
-                      struct error *error)
+/* rclone makes a remote folder for the first file in it, which is the lock. */
+bool destination_create(const struct folder *folder, const struct device *source, struct error *error)
 {
-    if (!scrub_read_folder(folder, false, error))
+    if (!folder->is_remote && !create_locally(folder, source, error))
         return false;
+    task_alert(folder->task, "%s the new folder %s; if it should hold earlier backups, check %s",
+               folder->settings.is_dry_run ? "would create" : "created", folder->path,
+               folder->is_remote ? "its name" : "that its disk is mounted");
+    return true;
+}
 
+bool destination_read(const struct folder_lock *lock, bool thorough, struct error *error)
+{
+    struct folder *folder = lock->folder;
+
+    if (!folder->settings.is_dry_run && lock->rival.s[0] == '\0' && folder_clear_leftovers(folder) &&
+        !folder_list(folder, error))
+        return false;
+    return scrub_read_folder(folder, thorough, error);
+}
+
+bool destination_admit(struct folder *folder, const struct device *source, struct source_tag tag, bool adopts,
+                       struct error *error)
+{
     const struct folder_entry *newest = folder_newest_backup(folder);
 
     if (newest != NULL && newest->is_encrypted && !keys_can_encrypt(folder->settings.keys))
@@ -77,13 +113,19 @@ bool destination_read(struct folder *folder, const struct device *source, struct
                     "the backups in %s are encrypted, and this one would be in the clear; give --recipient "
                     "or --passphrase-file, or use another folder",
                     folder->path);
+    if (newest == NULL || same_source(newest->tag, tag))
+        return true;
     /* --force does not allow this, since a crontab may have --force for the sake of a source that is in use.
      */
-    if (newest != NULL && !same_source(newest->tag, tag))
+    if (!adopts)
         return fail(error, NSCLONE_REFUSED,
-                    "%s holds the backups of another source than %s; use a folder for each", folder->path,
-                    source->name);
-    if (!folder->settings.is_dry_run)
-        folder_clear_leftovers(folder);
+                    "%s holds the backups of another source than %s; use a folder for each. If this disk has "
+                    "replaced that one, give --adopt once",
+                    folder->path, source->name);
+    task_alert(folder->task,
+               "%s %s the backups of another source in %s, to which the --keep options then apply too",
+               source->name, folder->settings.is_dry_run ? "would adopt" : "adopts", folder->path);
+    folder_add_former_source(folder, newest->tag);
+    folder->has_news = true;
     return true;
 }

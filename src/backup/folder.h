@@ -1,23 +1,24 @@
-/* A folder of images. It needs no database: a backup's name tells its order, time, source and kind, also
- * where the image is encrypted or damaged. */
+/* A folder of images, local or remote. It needs no database: a backup's name tells its order, time, source
+ * and kind, also where the image is encrypted or damaged. */
 #pragma once
 
 #include "age/keys.h"
-#include "device/device.h"
+#include "backup/source_tag.h"
+#include "image/file_checksums.h"
 #include "image/format.h"
+#include "store/store.h"
 
-#define HEALTH_FILE ".health" /* see health.h */
+#define HEALTH_FILE ".health" /* see health_file.h */
 
-/* Identifies a source by two short hashes, of the two texts of device_identities. One that matches is enough.
- */
-struct source_tag {
-    char halves[2][7];
+enum {
+    FORMER_SOURCES_MAX = 64
 };
 
 /* What came of reading an image's header and trailer. */
 enum entry_access {
     ENTRY_READ,
-    ENTRY_LOCKED, /* an age file for which there is no key */
+    ENTRY_NOTED,  /* a remote backup that was not opened, since the health file describes it */
+    ENTRY_LOCKED, /* an age file for which there is no key, or on which the key has not been tried */
     ENTRY_UNREADABLE,
 };
 
@@ -25,6 +26,16 @@ enum verdict_on_data {
     DATA_UNCHECKED,
     DATA_INTACT, /* all of the file has been read, at some time */
     DATA_DAMAGED,
+};
+
+/* What an image's header and trailer say. The health file repeats that for a backup. */
+struct entry_contents {
+    bool is_known;
+    struct image_identity identity; /* the health file lacks the id, and an encrypted image's digest */
+    uint64_t size_bytes;
+    uint64_t parent_sequence; /* 0 unless the parent is a backup */
+    uint32_t passes;
+    uint64_t stored_bytes; /* of data, before compression */
 };
 
 struct folder_entry {
@@ -35,32 +46,35 @@ struct folder_entry {
     struct source_tag tag;
     bool is_full;
     bool is_encrypted;
-    uint64_t file_bytes;
+    struct stored_file file;
 
     enum entry_access access;
-    uint64_t size_bytes; /* these are known only if it was read */
-    struct image_identity identity;
-    struct image_identity parent_identity;
+    struct entry_contents contents;
+    struct image_identity parent_identity; /* these two are known only if it was read */
     char parent[256];
 
-    /* What health.h keeps in the folder's health file. */
+    /* What only the health file keeps, or keeps for those who lack the key. */
     bool has_losses;
     bool is_inconsistent;
     enum verdict_on_data verdict;
     uint64_t damage_position; /* in the image, or BYTES_UNKNOWN */
     uint64_t read_at;         /* the folder's highest serial number when all of the image was last read */
-    bool has_crc;
-    uint32_t crc;  /* of all of an age file, as it was written or first seen */
-    bool has_news; /* these differ from the health file */
+    uint64_t data_bytes;      /* of the merged disk; 0 if nobody has counted them */
+    struct file_checksums checksums; /* of an encrypted or remote file, as it was written or first seen */
+    bool has_news;                   /* the entry differs from the health file */
 
-    bool is_removed;
-    bool is_fresh; /* all of it was read by this job, and is intact */
+    /* What this job has found. */
+    bool is_fresh; /* all of it was read, and is intact */
+    bool is_left_unmerged;
+    bool lacks_room_as_base;
 };
 
 struct folder_settings {
-    const struct keys *keys;
+    struct keys *keys;
     bool is_dry_run; /* nothing in the folder is changed */
     bool packs_full_images;
+    uint32_t check_runs;   /* a chain is checked in so many shares, one in each run; with 0, not at all */
+    const char *state_dir; /* NULL for the default */
 };
 
 /* Starts zeroed. */
@@ -68,35 +82,74 @@ struct folder {
     struct task *task;
     struct folder_settings settings;
     const char *path;
-    int fd;                       /* -1 while it is not open */
+    bool is_remote;
+    struct listing listing;       /* from folder_list */
     struct folder_entry *entries; /* oldest first */
     size_t count;
     bool keys_were_tried;   /* on every image, so a locked image is one that they do not open */
     bool has_planned_entry; /* the last entry is a backup that has no file yet */
+    double written_back_at; /* by now_seconds; see write_back.h */
+
+    /* The sources whose backups the present one has adopted. The health file keeps them. */
+    struct source_tag former_sources[FORMER_SOURCES_MAX];
+    size_t former_source_count;
+    bool has_news; /* for the health file, besides those of the entries */
 };
 
 /* `path` must outlive the folder. */
 void folder_init(struct folder *folder, struct task *task, const char *path, struct folder_settings settings);
-bool folder_open(struct folder *folder, struct error *error) MUST_CHECK;
 void folder_close(struct folder *folder);
 
-/* Keeps other backups out until it is closed or this process ends. */
-bool folder_lock(const struct folder *folder, struct error *error) MUST_CHECK;
+/* Lists the files anew. A folder that does not exist is refused. */
+bool folder_list(struct folder *folder, struct error *error) MUST_CHECK;
 
-/* Finds the images, and reads their headers and trailers. A passphrase takes long to try, so it is tried on
- * backups only if `thorough`. Otherwise they stay locked. */
-bool folder_read(struct folder *folder, bool thorough, struct error *error) MUST_CHECK;
+/* Lists the files anew, and drops the entries of those that have gone. *has_changed tells whether a backup
+ * has come or was replaced. */
+bool folder_catch_up(struct folder *folder, bool *has_changed, struct error *error) MUST_CHECK;
 
-/* Tries the passphrase on the images that folder_read left locked. */
-bool folder_try_passphrase(struct folder *folder, struct error *error) MUST_CHECK;
+/* Drops every entry. */
+void folder_forget_images(struct folder *folder);
+
+/* Makes an entry for each listed file that has the name of a backup, or starts as an image does. */
+bool folder_find_images(struct folder *folder, bool warns_of_others, struct error *error) MUST_CHECK;
+
+/* Reads the images' headers and trailers. Unless `thorough`, it spares itself what takes long: a passphrase
+ * is not tried on backups, which stay locked, and encrypted remote backups are taken from the health file as
+ * the others are. */
+bool folder_open_images(struct folder *folder, bool thorough, struct error *error) MUST_CHECK;
+
+/* Opens one image, if folder_open_images has taken it from the health file. */
+bool folder_open_noted(const struct folder *folder, struct folder_entry *entry,
+                       struct error *error) MUST_CHECK;
+
+/* Opens the images that folder_open_images has spared. */
+bool folder_open_the_rest(struct folder *folder, struct error *error) MUST_CHECK;
+
+/* Looks at an entry whose file this job has written. */
+bool folder_open_new_file(const struct folder *folder, struct folder_entry *entry,
+                          struct error *error) MUST_CHECK;
+
+/* The listed file of that name, or its stand-in. */
+struct stored_file folder_listed_file(const struct folder *folder, const char *name);
+
+/* Adds a source, unless the folder knows it or has too many. */
+void folder_add_former_source(struct folder *folder, struct source_tag tag);
+bool folder_had_source(const struct folder *folder, struct source_tag tag);
+
+/* NULL if there is none. */
+struct folder_entry *folder_entry_named(const struct folder *folder, const char *name);
 
 bool may_be_parent(const struct folder_entry *parent, const struct folder_entry *child);
 
 /* The index of an entry's parent; the folder's count if it has none there. */
 size_t parent_of(const struct folder *folder, size_t child);
 
-/* With the lock: removes the unfinished images of runs that were killed. */
-void folder_clear_leftovers(const struct folder *folder);
+/* The number of images in an entry's chain, as far as the folder has them. */
+size_t chain_length(const struct folder *folder, size_t index);
+
+/* With the lock: removes the unfinished files of runs that were killed, and completes their renaming. True if
+ * it has found any. */
+bool folder_clear_leftovers(const struct folder *folder);
 
 /* The last entry, if that is a backup; otherwise NULL. */
 struct folder_entry *folder_newest_backup(const struct folder *folder);
@@ -106,12 +159,14 @@ struct folder_entry *folder_newest_backup(const struct folder *folder);
 bool folder_plan_backup(struct folder *folder, struct source_tag tag, bool is_full,
                         struct error *error) MUST_CHECK;
 
+void folder_drop_plan(struct folder *folder);
+
 /* Reads the planned backup, or drops its entry if it has no file. The file may exist although the job has
  * failed, as when --on-resume fails. A dry run keeps the entry. */
-void folder_settle_plan(struct folder *folder);
+bool folder_settle_plan(struct folder *folder, struct error *error) MUST_CHECK;
 
-/* Removes a file, durably. */
-bool folder_remove(const struct folder *folder, struct folder_entry *entry, struct error *error) MUST_CHECK;
+/* Gives an entry another path, and takes over `path`, which came from malloc. No file is touched. */
+void folder_rename_entry(struct folder_entry *entry, char *path);
 
-bool source_tag_of(const struct device *device, struct source_tag *tag, struct error *error) MUST_CHECK;
-bool same_source(struct source_tag a, struct source_tag b);
+/* Removes an entry and, except in a dry run, its file, durably. Pointers to entries become invalid. */
+bool folder_remove(struct folder *folder, size_t index, struct error *error) MUST_CHECK;

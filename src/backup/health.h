@@ -1,7 +1,4 @@
-/* The state of each image in a folder, for every verb that needs it.
- *
- * What reading has shown is kept in a text file in the folder, so that it travels with any copy. If that file
- * is lost, the images are read again. Without a key, encrypted ones are then taken as good. */
+/* The state of each image in a folder, for every verb that needs it. health_file.h keeps it between jobs. */
 #pragma once
 
 #include "backup/folder.h"
@@ -31,14 +28,7 @@ struct census health_census(const struct folder *folder);
 /* For a damaged or broken image: "folder/2 rests on 1, which is damaged". */
 void health_explain(const struct folder *folder, size_t index, struct error *error);
 
-/* After folder_read. A line that makes no sense is skipped. */
-void health_load(struct folder *folder);
-
 void health_note_intact(struct folder_entry *entry);
 void health_note_damage(struct folder_entry *entry, uint64_t position);
 /* For an image whose noted damage is gone, as when its file was replaced by a good copy. */
 void health_forget(struct folder_entry *entry);
-
-/* Writes what has been noted to the health file. A failure is only a warning, and a dry run writes nothing.
- */
-void health_save(struct folder *folder);

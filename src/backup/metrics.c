@@ -84,6 +84,10 @@ static void print_metrics(FILE *file, const struct metrics *metrics, double last
         {"nsclone_backup_read_bytes", "What it read from the source.", (double)metrics->read_bytes},
         {"nsclone_backup_image_bytes", "The size of the image that it wrote.", (double)metrics->image_bytes},
         {"nsclone_backup_pruning_held", "Whether a doubt kept it from pruning.", metrics->pruning_is_held},
+        {"nsclone_backup_tracked", "Whether it read only what a tracker had seen written.",
+         metrics->is_tracked},
+        {"nsclone_backup_missed_writes", "Whether it found a change that the tracker had not seen.",
+         metrics->has_missed_writes},
     };
 
     for (size_t i = 0; i < COUNT_OF(gauges); i++) {

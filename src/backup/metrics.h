@@ -12,6 +12,8 @@ struct metrics {
     uint64_t read_bytes;
     uint64_t image_bytes;
     bool pruning_is_held;
+    bool is_tracked;
+    bool has_missed_writes;
     bool has_census; /* the folder could be read */
     struct census census;
 };

@@ -19,6 +19,7 @@ enum error_cause {
     CAUSE_SYSTEM,     /* a system call failed; `errnum` says how */
     CAUSE_NO_KEY,     /* an image is encrypted, and none of the given keys opens it */
     CAUSE_CONNECTION, /* the connection to the other end of a migration has ended */
+    CAUSE_REPLACED,   /* an image was replaced or removed while it was read, as merging does */
 };
 
 struct error {

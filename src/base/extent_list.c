@@ -3,30 +3,10 @@
 #include "base/scratch.h"
 
 #include <stdlib.h>
-#include <sys/mman.h>
-#include <unistd.h>
 
 static bool overflow_failed(struct error *error)
 {
     return fail(error, NSCLONE_FAILED, "cannot keep the list of extents in a temporary file: %m; set TMPDIR");
-}
-
-/* A restore must work where nothing but its target is writable, as in an initramfs. */
-static FILE *open_overflow(void)
-{
-    FILE *file = scratch_open();
-
-    if (file != NULL)
-        return file;
-
-    const int fd = memfd_create("nsclone-extents", MFD_CLOEXEC);
-
-    if (fd < 0)
-        return NULL;
-    file = fdopen(fd, "w+");
-    if (file == NULL)
-        close(fd);
-    return file;
 }
 
 bool extent_list_add(struct extent_list *list, struct listed_extent extent, struct error *error)
@@ -39,7 +19,7 @@ bool extent_list_add(struct extent_list *list, struct listed_extent extent, stru
     }
     if (list->count == COUNT_OF(list->newest)) {
         if (list->overflow == NULL)
-            list->overflow = open_overflow();
+            list->overflow = scratch_open_anywhere();
         if (list->overflow == NULL || fwrite(list->newest, sizeof list->newest, 1, list->overflow) != 1 ||
             fflush(list->overflow) != 0)
             return overflow_failed(error);
@@ -51,7 +31,7 @@ bool extent_list_add(struct extent_list *list, struct listed_extent extent, stru
 
 bool extent_list_next(struct extent_list *list, struct listed_extent *extent, struct error *error)
 {
-    if (list->overflow != NULL) {
+    if (list->overflow != NULL && !list->has_read_overflow) {
         if (!list->reading && fseek(list->overflow, 0, SEEK_SET) != 0)
             return overflow_failed(error);
         list->reading = true;
@@ -59,10 +39,17 @@ bool extent_list_next(struct extent_list *list, struct listed_extent *extent, st
             return true;
         if (ferror(list->overflow))
             return overflow_failed(error);
-        extent_list_close(list);
+        list->has_read_overflow = true;
     }
     *extent = list->read_count < list->count ? list->newest[list->read_count++] : (struct listed_extent){0};
     return true;
+}
+
+void extent_list_rewind(struct extent_list *list)
+{
+    list->read_count = 0;
+    list->reading = false;
+    list->has_read_overflow = false;
 }
 
 void extent_list_close(struct extent_list *list)

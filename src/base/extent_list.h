@@ -1,4 +1,4 @@
-/* A list of extents of any length in bounded memory: written once, then read once. */
+/* A list of extents of any length in bounded memory: written once, then read. */
 #pragma once
 
 #include "base/disk.h"
@@ -20,12 +20,15 @@ struct extent_list {
     size_t read_count;
     FILE *overflow;
     bool reading;
+    bool has_read_overflow;
 };
 
 /* Joins the extent to the one before it if they touch and are of one kind. */
 bool extent_list_add(struct extent_list *list, struct listed_extent extent, struct error *error) MUST_CHECK;
 /* Gives the extents in the order in which they were added, and after the last an empty one. */
 bool extent_list_next(struct extent_list *list, struct listed_extent *extent, struct error *error) MUST_CHECK;
+/* The next extent_list_next gives the first extent again. */
+void extent_list_rewind(struct extent_list *list);
 void extent_list_close(struct extent_list *list);
 
 /* Closes and frees a list that came from allocate. Accepts NULL. */

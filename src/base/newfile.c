@@ -17,6 +17,20 @@ static bool is_under(const char *path, const char *directory)
     return strncmp(path, directory, length) == 0 && (path[length] == '/' || path[length] == '\0');
 }
 
+/* Resolves the links in the directory of `path`, which it overwrites. */
+static bool resolve_directory(struct newfile *file, char *path, struct error *error)
+{
+    const char *slash = strrchr(path, '/');
+    char base[PATH_MAX];
+
+    snprintf(base, sizeof base, "%s", slash != NULL ? slash + 1 : path);
+    if (realpath(dirname(path), file->directory) == NULL)
+        return fail(error, NSCLONE_REFUSED, "cannot create %s: its directory: %m", file->name);
+    if (snprintf(file->path, sizeof file->path, "%s/%s", file->directory, base) >= (int)sizeof file->path)
+        return fail(error, NSCLONE_REFUSED, "cannot create %s: the name is too long", file->name);
+    return true;
+}
+
 /* A link to an existing file is followed, so that the file is replaced and the link stays. */
 static bool resolve(struct newfile *file, struct error *error)
 {
@@ -33,16 +47,7 @@ static bool resolve(struct newfile *file, struct error *error)
             return fail(error, NSCLONE_REFUSED, "%s names a directory; give a file name", name);
         snprintf(copy, sizeof copy, "%s", name);
     }
-
-    char base[PATH_MAX];
-    const char *slash = strrchr(copy, '/');
-
-    snprintf(base, sizeof base, "%s", slash != NULL ? slash + 1 : copy);
-    if (realpath(dirname(copy), file->directory) == NULL)
-        return fail(error, NSCLONE_REFUSED, "cannot create %s: its directory: %m", name);
-    if (snprintf(file->path, sizeof file->path, "%s/%s", file->directory, base) >= (int)sizeof file->path)
-        return fail(error, NSCLONE_REFUSED, "cannot create %s: the name is too long", name);
-    return true;
+    return resolve_directory(file, copy, error);
 }
 
 bool lies_in_dev(const char *path)
@@ -65,6 +70,15 @@ bool newfile_plan(struct newfile *file, const char *name, struct error *error)
     return true;
 }
 
+bool newfile_plan_in_place(struct newfile *file, const char *name, struct error *error)
+{
+    char copy[PATH_MAX];
+
+    file->name = name;
+    snprintf(copy, sizeof copy, "%s", name);
+    return resolve_directory(file, copy, error);
+}
+
 bool newfile_create(struct newfile *file, struct error *error)
 {
     char pattern[PATH_MAX];
@@ -72,13 +86,25 @@ bool newfile_create(struct newfile *file, struct error *error)
     assert(file->path[0] == '/');
     errno = ENAMETOOLONG;
     file->fd = -1;
-    if (snprintf(pattern, sizeof pattern, "%s/.%.200s.nsclone-XXXXXX", file->directory,
+    if (snprintf(pattern, sizeof pattern, "%s/.%.200s" TEMPORARY_INFIX "XXXXXX", file->directory,
                  strrchr(file->path, '/') + 1) < (int)sizeof pattern)
         file->fd = mkostemp(pattern, O_CLOEXEC);
     if (file->fd < 0)
         return fail(error, errno == ENOSPC || errno == EDQUOT ? NSCLONE_FAILED : NSCLONE_REFUSED,
                     "cannot create %s: %m", file->name);
     memcpy(file->temporary, pattern, sizeof pattern);
+    return true;
+}
+
+bool newfile_write(const struct newfile *file, const void *bytes, size_t count, struct error *error)
+{
+    for (size_t done = 0; done < count;) {
+        const ssize_t put = write(file->fd, (const uint8_t *)bytes + done, count - done);
+
+        if (put < 0 && errno != EINTR)
+            return fail(error, NSCLONE_FAILED, "cannot write %s: %m", file->name);
+        done += put > 0 ? (size_t)put : 0;
+    }
     return true;
 }
 
@@ -137,6 +163,14 @@ bool newfile_publish(struct newfile *file, bool replace, struct error *error)
     if (directory < 0 || !sync_directory(directory))
         return fail(error, NSCLONE_FAILED, "%s may not survive a crash: syncing its directory: %m",
                     file->name);
+    return true;
+}
+
+bool newfile_replace_unsynced(struct newfile *file, struct error *error)
+{
+    file->published = close(take_fd(&file->fd)) == 0 && rename_file(file->temporary, file->path, true) == 0;
+    if (!file->published)
+        return fail(error, NSCLONE_FAILED, "cannot write %s: %m", file->name);
     return true;
 }
 

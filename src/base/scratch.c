@@ -6,6 +6,7 @@
 #include <limits.h>
 #include <stdatomic.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 static const char *const defaults[] = {"/var/tmp", "/tmp", "/dev/shm", "/run"};
@@ -55,6 +56,23 @@ FILE *scratch_open(void)
     unlink(path);
 
     FILE *file = fdopen(fd, "w+");
+    if (file == NULL)
+        close(fd);
+    return file;
+}
+
+FILE *scratch_open_anywhere(void)
+{
+    FILE *file = scratch_open();
+
+    if (file != NULL)
+        return file;
+
+    const int fd = memfd_create("nsclone", MFD_CLOEXEC);
+
+    if (fd < 0)
+        return NULL;
+    file = fdopen(fd, "w+");
     if (file == NULL)
         close(fd);
     return file;

@@ -8,6 +8,9 @@
 #include <stdlib.h>
 #include <time.h>
 
+#define DEFAULT_STALL_SECONDS 300.0
+#define BRIEF_STALL_MS 10000
+
 struct pending_note {
     struct pending_note *next;
     enum nsclone_note kind;
@@ -24,6 +27,19 @@ void task_begin(struct task *task, struct task_callbacks callbacks, uint32_t thr
                           .rate_bytes = rate_bytes,
                           .owner = pthread_self(),
                           .lock = PTHREAD_MUTEX_INITIALIZER};
+}
+
+void task_lose_patience(struct task *task)
+{
+    if (task->stall_ms == 0 || task->stall_ms > BRIEF_STALL_MS)
+        task->stall_ms = BRIEF_STALL_MS;
+}
+
+void task_begin_cleanup(struct task *task, const struct task *of)
+{
+    task_begin(task, (struct task_callbacks){0}, 1, 0);
+    task->stall_ms = of->stall_ms;
+    task_lose_patience(task);
 }
 
 static bool is_owner(const struct task *task)
@@ -61,6 +77,11 @@ void task_end(struct task *task)
 uint64_t task_rate(const struct task *task)
 {
     return task->ignores_rate ? 0 : task->rate_bytes;
+}
+
+double task_stall_seconds(const struct task *task)
+{
+    return task->stall_ms != 0 ? task->stall_ms / 1000.0 : DEFAULT_STALL_SECONDS;
 }
 
 static struct nsclone_progress current_progress(const struct task *task)

@@ -36,6 +36,7 @@ struct task {
     uint32_t threads;            /* how many may compute at once */
     _Atomic uint64_t rate_bytes; /* a second; 0 for no limit */
     atomic_bool ignores_rate;    /* set while a paused workload waits for the copy */
+    _Atomic uint32_t stall_ms;   /* how long a remote store may make no progress; 0 for the default */
     pthread_t owner;
     atomic_bool stopping;
     bool cancelled;                   /* the progress callback asked to stop */
@@ -64,10 +65,18 @@ static inline enum consent consent_from(bool force, bool is_dry_run)
 }
 
 void task_begin(struct task *task, struct task_callbacks callbacks, uint32_t threads, uint64_t rate_bytes);
+/* Begins a task for cleaning up after another, which may have been stopped. It cannot be cancelled, and so
+ * has little patience. */
+void task_begin_cleanup(struct task *task, const struct task *of);
 void task_end(struct task *task);
 
 /* The limit that holds now, in bytes a second; 0 for none. */
 uint64_t task_rate(const struct task *task);
+
+double task_stall_seconds(const struct task *task);
+
+/* After a store has stalled: what is left of the job waits only briefly for it. */
+void task_lose_patience(struct task *task);
 
 /* Delivers progress and notes. Fails with NSCLONE_CANCELLED once the task or this thread is to stop. */
 bool task_tick(struct task *task, struct error *error) MUST_CHECK;

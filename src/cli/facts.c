@@ -38,6 +38,14 @@ double fact_seconds(const struct nsclone_report *report)
     return fact != NULL ? fact->real : 0;
 }
 
+struct phrase row_key(const char *array, uint64_t row, const char *name)
+{
+    struct phrase key;
+
+    snprintf(key.s, sizeof key.s, "%s.%" PRIu64 ".%s", array, row, name);
+    return key;
+}
+
 const char *fact_name(const struct nsclone_fact *fact)
 {
     const char *last_dot = strrchr(fact->key, '.');

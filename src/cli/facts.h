@@ -12,6 +12,9 @@ const char *fact_text(const struct nsclone_report *report, const char *key);
 struct phrase fact_size(const struct nsclone_report *report, const char *key);
 double fact_seconds(const struct nsclone_report *report);
 
+/* "formats.2.block_size" */
+struct phrase row_key(const char *array, uint64_t row, const char *name);
+
 /* The last part of the key: "block_size" for "formats.2.block_size". */
 const char *fact_name(const struct nsclone_fact *fact);
 

@@ -28,7 +28,8 @@ enum value_kind {
     VALUE_CHOICE,
     VALUE_NUMBER,
     VALUE_SIZE,
-    VALUE_DURATION
+    VALUE_DURATION,
+    VALUE_PERIOD
 };
 
 struct option_row {
@@ -54,6 +55,8 @@ struct option_row {
 #define SIZE(field) .kind = VALUE_SIZE, FIELD(uint64_t, options.field)
 #define DURATION(field, bare) .kind = VALUE_DURATION, FIELD(uint32_t, options.field), .unit = (bare)
 
+#define PERIOD(field) .kind = VALUE_PERIOD, FIELD(uint64_t, options.field)
+
 static const struct option_row rows[OPTION_COUNT] = {
     [OPTION_LEVEL] = {"level", "N", "zstd level, from 1 to 19 (1; with --packed, 2)",
                       NUMBER(level, 1, NSCLONE_LEVEL_MAX)},
@@ -64,7 +67,7 @@ static const struct option_row rows[OPTION_COUNT] = {
     [OPTION_RSH] = {"rsh", "CMD", "the remote shell (ssh)", TEXT(rsh)},
     [OPTION_REMOTE_NSCLONE] = {"remote-nsclone", "CMD", "nsclone on the other host (nsclone)",
                                TEXT(remote_nsclone)},
-    [OPTION_TIMEOUT] = {"timeout", "SECONDS", "give up on a silent peer after this (30)",
+    [OPTION_TIMEOUT] = {"timeout", "SECONDS", "give up on a silent peer (30) or rclone (300)",
                         DURATION(timeout_ms, "s")},
     [OPTION_ALLOW] = {"allow", "TARGET", "accept only this target; repeatable", LIST(allow)},
     [OPTION_LIVE] = {"live", NULL, "copy a source in use, with a short pause", .flag = NSCLONE_LIVE},
@@ -79,16 +82,35 @@ static const struct option_row rows[OPTION_COUNT] = {
     [OPTION_ON_RESUME] = {"on-resume", "CMD", "run at the end, with NSCLONE_RESULT=ok or failed",
                           TEXT(on_resume)},
     [OPTION_FINAL] = {"final", NULL, "end with the source unused and read-only", .flag = NSCLONE_FINAL},
-    [OPTION_FULL_EVERY] = {"full-every", "N", "most images in a chain (14)",
+    [OPTION_TRACK] = {"track", NULL, "read only what was written since the last backup",
+                      .flag = NSCLONE_TRACK},
+    [OPTION_REREAD_EVERY] = {"reread-every", "DURATION", "check the tracker on all of the disk in this (30d)",
+                             PERIOD(reread_every_seconds)},
+    [OPTION_STOP] = {"stop", NULL, "detach the trackers of this source or folder", .flag = NSCLONE_STOP},
+    [OPTION_MERGE] = {"merge", NULL, "merge dropped backups, so that one full image stays",
+                      .flag = NSCLONE_MERGE},
+    [OPTION_FULL_EVERY] = {"full-every", "N", "most images in a chain (14; with --merge, 256)",
                            NUMBER(full_every, 1, NSCLONE_CHAIN_MAX)},
     [OPTION_KEEP_LAST] = {"keep-last", "N", "keep the newest N backups", NUMBER(keep_last, 0, KEEP_MAX)},
+    [OPTION_KEEP_WITHIN] = {"keep-within", "DURATION", "keep all within this of the newest, such as 2d",
+                            PERIOD(keep_within_seconds)},
+    [OPTION_KEEP_HOURLY] = {"keep-hourly", "N", "keep the newest of each of N hours",
+                            NUMBER(keep_hourly, 0, KEEP_MAX)},
     [OPTION_KEEP_DAILY] = {"keep-daily", "N", "keep the newest of each of N days",
                            NUMBER(keep_daily, 0, KEEP_MAX)},
     [OPTION_KEEP_WEEKLY] = {"keep-weekly", "N", "keep the newest of each of N weeks",
                             NUMBER(keep_weekly, 0, KEEP_MAX)},
     [OPTION_KEEP_MONTHLY] = {"keep-monthly", "N", "keep the newest of each of N months",
                              NUMBER(keep_monthly, 0, KEEP_MAX)},
+    [OPTION_KEEP_YEARLY] = {"keep-yearly", "N", "keep the newest of each of N years",
+                            NUMBER(keep_yearly, 0, KEEP_MAX)},
+    [OPTION_CHECK_EVERY] = {"check-every", "N", "check the chain in N runs (7; remote, 30; 0, never)",
+                            NUMBER(check_every, 0, KEEP_MAX), .flag = NSCLONE_CHECK_EVERY},
     [OPTION_EXISTING] = {"existing", NULL, "refuse to create the folder", .flag = NSCLONE_EXISTING},
+    [OPTION_ADOPT] = {"adopt", NULL, "go on in the folder of a disk that was replaced",
+                      .flag = NSCLONE_ADOPT},
+    [OPTION_STATE_DIR] = {"state-dir", "DIR", "where digests are cached (/var/lib/nsclone)", TEXT(state_dir)},
+    [OPTION_AT] = {"at", "TIME", "take the folder's last backup up to this time", TEXT(at)},
     [OPTION_METRICS] = {"metrics", "FILE", "write the result as Prometheus text", TEXT(metrics)},
     [OPTION_RECIPIENT] = {"recipient", "KEY", "encrypt to this age1... key; repeatable", LIST(recipients)},
     [OPTION_RECIPIENTS_FILE] = {"recipients-file", "FILE", "encrypt to the keys in this file; repeatable",
@@ -219,6 +241,12 @@ static void take_option(struct invocation *invocation, enum option_id id, const 
             usage_error(invocation, "--%s takes a time above 0, such as 200ms, 1.5s or 2m, not '%s'",
                         row->name, text);
         break;
+    case VALUE_PERIOD:
+        if (!parse_period(text, field))
+            usage_error(invocation,
+                        "--%s takes a duration above 0, such as 36h, 7d, 2w, 6m (months) or 1y, not '%s'",
+                        row->name, text);
+        break;
     }
     if (text[0] == '\0')
         usage_error(invocation, "--%s needs a value that is not empty", row->name);
@@ -303,7 +331,7 @@ static void check_against_verb(struct invocation *invocation)
         (is_given(invocation, OPTION_JSON) || is_given(invocation, OPTION_EXTENTS)))
         usage_error(invocation, "--mapfile goes with neither --json nor --extents");
     for (size_t i = 0; i < OPERANDS_MAX; i++) {
-        if (verb->operands[i] != NULL && invocation->operands[i] == NULL)
+        if (verb->operands[i] != NULL && invocation->operands[i] == NULL && !verb->has_optional_operand)
             usage_error(invocation, "%.*s is missing, as in: nsclone %s",
                         (int)strcspn(verb->operands[i], "|"), verb->operands[i], verb->example);
     }
@@ -339,7 +367,7 @@ static void print_synopsis(const struct verb *verb)
 {
     printf("nsclone %s", verb->name);
     for (size_t i = 0; i < OPERANDS_MAX && verb->operands[i] != NULL; i++)
-        printf(" %s", verb->operands[i]);
+        printf(verb->has_optional_operand ? " [%s]" : " %s", verb->operands[i]);
 }
 
 static void print_option(const struct option_row *row)
@@ -366,6 +394,7 @@ void print_help(const struct verb *verb)
             printf("\n      %s\n", command_verbs[i]->purpose);
         }
         printf("\nSOURCE and TARGET are an NVMe namespace, a block device or a file.\n"
+               "IMAGE and DIR may be rclone:REMOTE:PATH.\n"
                "Exit: 0 complete and durable, 1 failed, 2 wrong usage, 3 refused,\n"
                "      4 damaged or different, 5 finished with lost blocks.\n"
                "See also nsclone VERB --help, nsclone --version and man nsclone.\n");

@@ -93,6 +93,55 @@ bool parse_duration(const char *text, const char *unit, uint32_t *milliseconds)
     return false;
 }
 
+/* 0 unless the word is a unit. A name may have a plural. */
+static double unit_seconds(const char *word, size_t length)
+{
+    static const struct {
+        const char *names[3];
+        double seconds;
+    } units[] = {
+        {{"s", "sec", "second"}, 1},        {{"min", "min", "minute"}, 60},
+        {{"h", "hr", "hour"}, 3600},        {{"d", "day", "day"}, 86400},
+        {{"w", "wk", "week"}, 7 * 86400},   {{"m", "mo", "month"}, 31 * 86400},
+        {{"y", "yr", "year"}, 366 * 86400},
+    };
+
+    if (length > 2 && tolower((unsigned char)word[length - 1]) == 's')
+        length--;
+    for (size_t i = 0; i < COUNT_OF(units); i++) {
+        for (size_t name = 0; name < COUNT_OF(units[i].names); name++) {
+            if (strlen(units[i].names[name]) == length &&
+                strncasecmp(word, units[i].names[name], length) == 0)
+                return units[i].seconds;
+        }
+    }
+    return 0;
+}
+
+bool parse_period(const char *text, uint64_t *seconds)
+{
+    double sum = 0;
+
+    for (text += strspn(text, " "); *text != '\0'; text += strspn(text, " ")) {
+        const size_t digits = strspn(text, "0123456789.");
+        char *end = NULL;
+        const double number = strtod(text, &end);
+        size_t letters = 0;
+
+        if (digits == 0 || end != text + digits)
+            return false;
+        text = end + strspn(end, " ");
+        while (isalpha((unsigned char)text[letters]))
+            letters++;
+        if (unit_seconds(text, letters) == 0)
+            return false;
+        sum += number * unit_seconds(text, letters);
+        text += letters;
+    }
+    *seconds = sum < 1e15 ? (uint64_t)sum : 0;
+    return *seconds > 0;
+}
+
 /* Decodes one character. Returns its length in bytes, or 0 if it is not valid UTF-8. */
 static size_t decode_utf8(const uint8_t *text, uint32_t *code)
 {

@@ -20,6 +20,10 @@ bool parse_size(const char *text, uint64_t *bytes);
 /* Reads "1.5s", "200ms", "2m" or "1h". A bare number is in `unit`. */
 bool parse_duration(const char *text, const char *unit, uint32_t *milliseconds);
 
+/* Reads "36h", "7 days" or "1y6m". As in restic and borg, "m" is a month. A month has 31 days, and a year
+ * 366. */
+bool parse_period(const char *text, uint64_t *seconds);
+
 /* Copies `text` with \xNN for each byte that is not valid UTF-8 and, `for_terminal`, for each byte of a
  * control character. The caller frees the copy, which is NULL if memory ran out. */
 char *escaped(const char *text, bool for_terminal);

@@ -13,9 +13,12 @@
 #define TAKES_LIVE                                                                              \
     (TAKES(LIVE) | TAKES(MAX_PAUSE) | TAKES(THROTTLE) | TAKES(UNSHARED) | TAKES(FREEZE_LIMIT) | \
      TAKES(ON_PAUSE) | TAKES(ON_RESUME))
-#define TAKES_KEYS (TAKES(IDENTITY) | TAKES(PASSPHRASE_FILE))
-#define TAKES_NEW_IMAGE                                                                      \
-    (TAKES(LEVEL) | TAKES(PACKED) | TAKES(RECIPIENT) | TAKES(RECIPIENTS_FILE) | TAKES_KEYS | \
+#define TAKES_STORE (TAKES(IDENTITY) | TAKES(PASSPHRASE_FILE) | TAKES(TIMEOUT))
+#define TAKES_RETENTION                                                                                    \
+    (TAKES(KEEP_LAST) | TAKES(KEEP_WITHIN) | TAKES(KEEP_HOURLY) | TAKES(KEEP_DAILY) | TAKES(KEEP_WEEKLY) | \
+     TAKES(KEEP_MONTHLY) | TAKES(KEEP_YEARLY) | TAKES(MERGE) | TAKES(STATE_DIR))
+#define TAKES_NEW_IMAGE                                                                       \
+    (TAKES(LEVEL) | TAKES(PACKED) | TAKES(RECIPIENT) | TAKES(RECIPIENTS_FILE) | TAKES_STORE | \
      TAKES(DROP_METADATA) | TAKES(FORCE))
 #define TAKES_SNAPSHOT                                                                            \
     (TAKES_NEW_IMAGE | TAKES_LIVE | TAKES(RESCUE) | TAKES(VERIFY) | TAKES(DRY_RUN) | TAKES(MAP) | \
@@ -145,23 +148,25 @@ static enum nsclone_status run_restore(const struct invocation *invocation, stru
 
 static void show_restore(const struct invocation *invocation, const struct nsclone_report *report)
 {
+    (void)invocation;
     show_creation(report);
     if (fact_is_true(report, "dry_run")) {
-        say("dry run: would restore %s (%s) onto %s; nothing was written", invocation->operands[0],
+        say("dry run: would restore %s (%s) onto %s; nothing was written", fact_text(report, "image"),
             fact_size(report, "size_bytes").s, fact_text(report, "target"));
         return;
     }
-    say("%s -> %s: restored %s with %s of data (io %s)%s, %.1f s", invocation->operands[0],
+    say("%s -> %s: restored %s with %s of data (io %s)%s, %.1f s", fact_text(report, "image"),
         fact_text(report, "target"), fact_size(report, "size_bytes").s, fact_size(report, "data_bytes").s,
         fact_text(report, "io"), fact_is_true(report, "verified") ? ", verified" : "", fact_seconds(report));
 }
 
 const struct verb verb_restore = {
     .name = "restore",
-    .operands = {"IMAGE|-", "TARGET"},
+    .operands = {"IMAGE|DIR|-", "TARGET"},
     .purpose = "Make a device or a file read as the image's source did.",
     .example = "restore img.zst /dev/nvme1n1",
-    .options = TAKES_TARGET | TAKES(SALVAGE) | TAKES(PARENT) | TAKES_KEYS | TAKES_ENGINE,
+    .options = TAKES(AT) | TAKES(STATE_DIR) | TAKES_TARGET | TAKES(SALVAGE) | TAKES(PARENT) | TAKES_STORE |
+               TAKES_ENGINE,
     .run = run_restore,
     .show = show_restore,
 };
@@ -188,8 +193,8 @@ const struct verb verb_verify = {
     .operands = {"IMAGE|DIR|-"},
     .purpose = "Check every byte of an image and its chain, or of a folder of them.",
     .example = "verify img.zst --against /dev/nvme0n1",
-    .options = TAKES(AGAINST) | TAKES(PARENT) | TAKES_KEYS | TAKES(RESCUE) | TAKES(DROP_METADATA) |
-               TAKES(MAP) | TAKES_ENGINE,
+    .options = TAKES(AGAINST) | TAKES(STATE_DIR) | TAKES(PARENT) | TAKES_STORE | TAKES(RESCUE) |
+               TAKES(DROP_METADATA) | TAKES(MAP) | TAKES_ENGINE,
     .run = run_verify,
     .show = show_verify,
 };
@@ -204,7 +209,7 @@ const struct verb verb_info = {
     .operands = {"IMAGE|-"},
     .purpose = "Describe an image, without checking its data.",
     .example = "info img.zst",
-    .options = TAKES(EXTENTS) | TAKES(MAPFILE) | TAKES(PARENT) | TAKES_KEYS,
+    .options = TAKES(EXTENTS) | TAKES(MAPFILE) | TAKES(PARENT) | TAKES_STORE,
     .run = run_info,
     .show = show_facts,
 };
@@ -290,28 +295,41 @@ static void show_prune_plan(const struct nsclone_report *report)
     fflush(stdout);
 }
 
+static struct phrase describe_pruning(const struct nsclone_report *report)
+{
+    struct phrase phrase;
+
+    snprintf(phrase.s, sizeof phrase.s, "%" PRIu64, fact_number(report, "pruned_count"));
+    if (fact_number(report, "merged_count") + fact_number(report, "waiting_count") > 0)
+        snprintf(phrase.s, sizeof phrase.s,
+                 "%" PRIu64 " (merged %" PRIu64 ", waiting to be merged %" PRIu64 ")",
+                 fact_number(report, "pruned_count"), fact_number(report, "merged_count"),
+                 fact_number(report, "waiting_count"));
+    return phrase;
+}
+
 static void show_backup(const struct invocation *invocation, const struct nsclone_report *report)
 {
     if (fact_is_true(report, "dry_run")) {
         show_prune_plan(report);
-        say("dry run: would write %s (%s) and prune %" PRIu64 "; nothing was changed",
-            fact_text(report, "image"), fact_text(report, "kind"), fact_number(report, "pruned_count"));
+        say("dry run: would write %s (%s) and prune %s; nothing was changed", fact_text(report, "image"),
+            fact_text(report, "kind"), describe_pruning(report).s);
         return;
     }
-    say("%s -> %s: %s, read %s (map %s), image %s%s, pruned %" PRIu64 ", %.1f s%s", invocation->operands[0],
+    say("%s -> %s: %s, read %s (map %s%s), image %s%s, pruned %s, %.1f s%s", invocation->operands[0],
         fact_text(report, "image"), fact_text(report, "kind"), fact_size(report, "read_bytes").s,
-        fact_text(report, "map"), fact_size(report, "image_bytes").s,
-        fact_is_true(report, "verified") ? ", verified" : "", fact_number(report, "pruned_count"),
-        fact_seconds(report), summary_suffix(report).s);
+        fact_text(report, "map"), fact_is_true(report, "tracked") ? ", tracked" : "",
+        fact_size(report, "image_bytes").s, fact_is_true(report, "verified") ? ", verified" : "",
+        describe_pruning(report).s, fact_seconds(report), summary_suffix(report).s);
 }
 
 const struct verb verb_backup = {
     .name = "backup",
     .operands = {"SOURCE", "DIR"},
     .purpose = "Add a full or incremental image to a folder, and prune it.",
-    .example = "backup /dev/nvme0n1 /backup/db --live --keep-daily 7 ",
-    .options = TAKES_SNAPSHOT | TAKES(FULL_EVERY) | TAKES(KEEP_LAST) | TAKES(KEEP_DAILY) |
-               TAKES(KEEP_WEEKLY) | TAKES(KEEP_MONTHLY) | TAKES(EXISTING) | TAKES(METRICS),
+    .example = "backup /dev/nvme0n1 /backup/db --live --track --merge --keep-daily 7",
+    .options = TAKES_SNAPSHOT | TAKES_RETENTION | TAKES(TRACK) | TAKES(REREAD_EVERY) | TAKES(FULL_EVERY) |
+               TAKES(CHECK_EVERY) | TAKES(EXISTING) | TAKES(ADOPT) | TAKES(METRICS),
     .run = run_backup,
     .show = show_backup,
 };
@@ -353,10 +371,77 @@ const struct verb verb_list = {
     .operands = {"DIR"},
     .purpose = "Show the images in a folder, oldest first.",
     .example = "list /backup/db",
-    .options = TAKES_KEYS,
+    .options = TAKES_STORE | TAKES(STATE_DIR),
     .run = run_list,
     .show = show_list,
     .json_array = "images",
+};
+
+static enum nsclone_status run_prune(const struct invocation *invocation, struct nsclone_report **report)
+{
+    return nsclone_prune(invocation->operands[0], &invocation->options, report);
+}
+
+static void show_prune(const struct invocation *invocation, const struct nsclone_report *report)
+{
+    if (fact_is_true(report, "dry_run")) {
+        show_prune_plan(report);
+        say("dry run: would prune %s, and free about %s; nothing was changed", describe_pruning(report).s,
+            fact_size(report, "freed_bytes").s);
+        return;
+    }
+    say("%s: pruned %s, freed %s, %.1f s", invocation->operands[0], describe_pruning(report).s,
+        fact_size(report, "freed_bytes").s, fact_seconds(report));
+}
+
+const struct verb verb_prune = {
+    .name = "prune",
+    .operands = {"DIR"},
+    .purpose = "Remove the backups that the rules drop, without making one.",
+    .example = "prune /backup/db --merge --keep-daily 7",
+    .options = TAKES_RETENTION | TAKES(RECIPIENT) | TAKES(RECIPIENTS_FILE) | TAKES_STORE | TAKES(DRY_RUN) |
+               TAKES(THREADS) | TAKES(FORCE),
+    .run = run_prune,
+    .show = show_prune,
+};
+
+static enum nsclone_status run_track(const struct invocation *invocation, struct nsclone_report **report)
+{
+    return nsclone_track(invocation->operands[0], &invocation->options, report);
+}
+
+static void show_track(const struct invocation *invocation, const struct nsclone_report *report)
+{
+    const uint64_t count = fact_number(report, "tracker_count");
+
+    if (count == 0)
+        say("no tracker is attached%s%s", invocation->operands[0] != NULL ? " to " : "",
+            invocation->operands[0] != NULL ? invocation->operands[0] : "");
+    else
+        printf("%-9s  %-20s  %10s  %s\n", "state", "since", "changed", "source -> folder");
+    for (uint64_t row = 0; row < count; row++) {
+        const char *since = fact_text(report, row_key("trackers", row, "since").s);
+
+        printf("%-9s  %-20s  %10s  ", fact_text(report, row_key("trackers", row, "state").s),
+               since[0] != '\0' ? since : "-",
+               since[0] != '\0' ? fact_size(report, row_key("trackers", row, "changed_bytes").s).s : "-");
+        print_text(stdout, fact_text(report, row_key("trackers", row, "source").s));
+        printf(" -> ");
+        print_text(stdout, fact_text(report, row_key("trackers", row, "folder").s));
+        putchar('\n');
+    }
+}
+
+const struct verb verb_track = {
+    .name = "track",
+    .operands = {"SOURCE"},
+    .has_optional_operand = true,
+    .purpose = "Show the trackers that backup --track has left attached, or stop them.",
+    .example = "track --stop /dev/nvme0n1",
+    .options = TAKES(STOP),
+    .run = run_track,
+    .show = show_track,
+    .json_array = "trackers",
 };
 
 static enum nsclone_status run_flatten(const struct invocation *invocation, struct nsclone_report **report)
@@ -382,6 +467,6 @@ const struct verb verb_flatten = {
     .writes_image = true,
 };
 
-const struct verb *const command_verbs[] = {&verb_probe,  &verb_map,  &verb_snapshot, &verb_restore,
-                                            &verb_verify, &verb_info, &verb_migrate,  &verb_receive,
-                                            &verb_backup, &verb_list, &verb_flatten,  NULL};
+const struct verb *const command_verbs[] = {
+    &verb_probe,   &verb_map,    &verb_snapshot, &verb_restore, &verb_verify, &verb_info,    &verb_migrate,
+    &verb_receive, &verb_backup, &verb_list,     &verb_prune,   &verb_track,  &verb_flatten, NULL};

@@ -6,7 +6,8 @@
 
 struct verb {
     const char *name;
-    const char *operands[OPERANDS_MAX]; /* as --help names them; all are required */
+    const char *operands[OPERANDS_MAX]; /* as --help names them */
+    bool has_optional_operand;          /* its only one; otherwise all are required */
     const char *purpose;
     const char *example;
     uint64_t options; /* the set that it accepts, besides those that every verb does */
@@ -21,7 +22,7 @@ struct verb {
 };
 
 extern const struct verb verb_probe, verb_map, verb_snapshot, verb_restore, verb_verify, verb_info,
-    verb_migrate, verb_receive, verb_backup, verb_list, verb_flatten;
+    verb_migrate, verb_receive, verb_backup, verb_list, verb_prune, verb_track, verb_flatten;
 
 /* In the order of --help. Ends with NULL. */
 extern const struct verb *const command_verbs[];

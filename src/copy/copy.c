@@ -29,6 +29,9 @@ struct image_header copy_header(const struct copy *copy)
 bool copy_run(struct copy *copy, struct sink *sink, struct baseline *baseline, struct error *error)
 {
     passes_begin(&copy->passes, sink, baseline);
+    if (copy->tracking.settings.name != NULL &&
+        !tracking_begin(&copy->tracking, &copy->passes, copy->parent, error))
+        return false;
     if (copy->source.settings.is_live) {
         if (!live_run(&copy->live, error))
             return false;
@@ -42,6 +45,7 @@ bool copy_close(struct copy *copy, bool ok, struct error *error)
 {
     passes_close(&copy->passes);
     ok = live_close(&copy->live, ok, error);
+    tracking_close(&copy->tracking);
     source_close(&copy->source);
     return ok;
 }

@@ -2,6 +2,7 @@
  * each a copy. */
 #pragma once
 
+#include "copy/tracking.h"
 #include "live/live.h"
 
 struct copy_settings {
@@ -14,7 +15,9 @@ struct copy {
     struct source source;
     struct passes passes;
     struct live live;
-    struct disk_summary summary; /* set by copy_run */
+    struct tracking tracking;            /* the caller may set its `settings` before copy_run */
+    const struct image_identity *parent; /* of the baseline, if that is an image's */
+    struct disk_summary summary;         /* set by copy_run */
 };
 
 /* Opens the source and makes every check of it. No data is copied yet. Close the copy even if this fails. */

@@ -4,18 +4,27 @@
 #include "check/check.h"
 #include "device/stack.h"
 #include "source/wrapped_disk.h"
+#include "store/names.h"
+
+#include <string.h>
 
 static bool is_beside_parent(const struct snapshot *snapshot)
 {
+    const char *name = snapshot->destination.name;
     struct newfile file = {0};
     char beside[2 * PATH_MAX];
     struct error ignored;
     struct stat status;
+    struct stat parent;
 
-    if (snapshot->destination.is_pipe || !newfile_plan(&file, snapshot->destination.name, &ignored))
+    if (name_is_remote(name) || name_is_remote(snapshot->parent.path))
+        return name_beside(name, snapshot->header.parent.name, beside) &&
+               strcmp(beside, snapshot->parent.path) == 0;
+    if (snapshot->destination.is_pipe || !newfile_plan(&file, name, &ignored))
         return true;
     snprintf(beside, sizeof beside, "%s/%s", file.directory, snapshot->header.parent.name);
-    return stat(beside, &status) == 0 && same_object(&status, input_status(snapshot->parent.image->input));
+    return stat(beside, &status) == 0 && stat(snapshot->parent.path, &parent) == 0 &&
+           same_object(&status, &parent);
 }
 
 static void warn_of_parent(const struct snapshot *snapshot)
@@ -48,7 +57,7 @@ bool snapshot_check(struct snapshot *snapshot, const char *image, struct snapsho
                     struct losses *losses, struct error *error)
 {
     const struct source *source = &snapshot->copy.source;
-    const struct image_reader *parent = snapshot->parent.image;
+    const struct parent *parent = &snapshot->parent;
 
     snapshot->settings = settings;
     snapshot->header = copy_header(&snapshot->copy);
@@ -56,20 +65,21 @@ bool snapshot_check(struct snapshot *snapshot, const char *image, struct snapsho
         .name = image,
         .consent = settings.consent,
         .is_read_back = settings.verify,
+        .expected_bytes = snapshot->copy.passes.map.expected_bytes,
         .source = source,
-        .chain = parent != NULL ? parent->chain : NULL,
+        .chain = parent->image != NULL ? parent->image->chain : NULL,
     };
     image_writer_init(&snapshot->writer, source->task, image, losses);
-    if (parent != NULL && !parent_link(&snapshot->parent, &snapshot->header, error))
+    if (parent->is_open && !parent_link(parent, &snapshot->header, error))
         return false;
     if (!image_destination_check(&snapshot->destination, source->task, error) ||
         !check_keys(&settings, error))
         return false;
 
     warn_of_container(source->task, source->container, source->device->name);
-    if (parent != NULL) {
+    if (parent->is_open) {
         warn_of_parent(snapshot);
-        snprintf(snapshot->result.parent, sizeof snapshot->result.parent, "%s", input_path(parent->input));
+        snprintf(snapshot->result.parent, sizeof snapshot->result.parent, "%s", parent->path);
     }
     snapshot->result.is_checked = true;
     snapshot->result.is_encrypted = keys_can_encrypt(settings.image.keys);
@@ -81,7 +91,7 @@ static bool read_back(struct snapshot *snapshot, struct error *error)
 {
     const struct source *source = &snapshot->copy.source;
     const struct image_writer *writer = &snapshot->writer;
-    const bool has_parent = snapshot->parent.image != NULL;
+    const bool has_parent = snapshot->parent.is_open;
     const struct image_settings settings = {
         .input = {.keys = snapshot->settings.image.keys, .name = writer->sink.name},
         .view = VIEW_FILE,
@@ -107,9 +117,10 @@ bool snapshot_write(struct snapshot *snapshot, struct error *error)
 
     if (!image_writer_begin(writer, output, snapshot->header, snapshot->settings.image, error))
         return false;
-    if (parent->image != NULL && !parent_start_baseline(parent, writer->sink.fingerprint_key, error))
+    snapshot->copy.parent = parent->is_open ? &parent->identity : NULL;
+    if (parent->is_open && !parent_start_baseline(parent, writer->sink.fingerprint_key, error))
         return false;
-    if (!copy_run(&snapshot->copy, &writer->sink, parent->image != NULL ? &parent->baseline : NULL, error))
+    if (!copy_run(&snapshot->copy, &writer->sink, parent->is_open ? &parent->baseline : NULL, error))
         return false;
     if (!image_writer_finish(writer, &snapshot->copy.summary, error))
         return false;
@@ -124,17 +135,20 @@ static bool may_advise_map_fs(const struct copy *copy)
     const struct source_settings *settings = &copy->source.settings;
 
     return copy->passes.result.map == NSCLONE_MAP_FULL && settings->map.wanted == NSCLONE_MAP_AUTO &&
-           copy->live.settings.on_resume == NULL && !settings->rescue;
+           copy->live.settings.on_resume == NULL && !copy->tracking.result.is_tracked && !settings->rescue;
 }
 
 bool snapshot_publish(struct snapshot *snapshot, struct error *error)
 {
-    const struct copy *copy = &snapshot->copy;
+    struct copy *copy = &snapshot->copy;
+    const struct image_writer *writer = &snapshot->writer;
+    const struct image_identity identity = identity_of(&writer->header, writer->result.contents.digest);
 
     if (!image_writer_publish(&snapshot->writer, error))
         return false;
-    if (snapshot->result.is_encrypted)
-        snapshot->result.ciphertext_crc = output_ciphertext_crc(snapshot->writer.output);
+    snapshot->result.is_published = true;
+    tracking_settle(&copy->tracking, &identity);
+    snapshot->result.checksums = output_checksums(snapshot->writer.output);
     if (may_advise_map_fs(copy))
         snapshot->result.fs_saving_bytes =
             estimate_fs_saving(copy->source.task, copy->source.device, copy->passes.result.first_pass_bytes);

@@ -17,10 +17,11 @@ struct snapshot_result {
     bool is_checked; /* every refusal is past */
     bool is_encrypted;
     char parent[PATH_MAX]; /* empty for a full image */
+    bool is_published;
     bool was_read_back;
     struct compare_result comparison;
-    uint64_t fs_saving_bytes; /* as from estimate_fs_saving */
-    uint32_t ciphertext_crc;  /* of an encrypted image, once it is published */
+    uint64_t fs_saving_bytes;        /* as from estimate_fs_saving */
+    struct file_checksums checksums; /* once it is published */
 };
 
 /* Starts zeroed. The caller opens the copy, and for an incremental the parent. */

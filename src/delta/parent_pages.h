@@ -12,6 +12,6 @@ struct parent_pages *parent_pages_new(const struct image_reader *parent, const s
                                       struct error *error) MUST_CHECK;
 void parent_pages_free(struct parent_pages *pages);
 
-/* As `find_fingerprints` of a struct leaf_iterator. Damage that it meets in the chain is NSCLONE_DAMAGED. */
+/* As `find` of a struct fingerprint_finder. Damage that it meets in the chain is NSCLONE_DAMAGED. */
 bool parent_pages_fingerprint(struct parent_pages *pages, uint32_t thread, struct leaf *old, size_t count,
                               struct error *error) MUST_CHECK;

@@ -153,11 +153,12 @@ static int compare_starts(const void *left, const void *right)
 static bool patch_changed_leaves(struct unchanged_filter *filter, uint32_t thread, struct batch *batch,
                                  struct error *error)
 {
-    struct leaf_iterator *baseline = filter->baseline;
+    const struct leaf_iterator *baseline = filter->baseline;
+    const struct fingerprint_finder *finder = &baseline->fingerprint_finder;
     struct findings *found = &filter->findings[thread];
 
-    if (baseline->find_fingerprints != NULL &&
-        !baseline->find_fingerprints(baseline, thread, found->old, found->changed_count, error))
+    if (finder->find != NULL &&
+        !finder->find(finder->context, thread, found->old, found->changed_count, error))
         return false;
     for (size_t i = 0; i < found->changed_count; i++) {
         const size_t index = found->changed[i];

@@ -158,13 +158,13 @@ bool block_await_writes(dev_t device)
     return !sysfs_directory("block", device, directory) || await_writes(directory);
 }
 
-uint64_t block_backing_stamp(dev_t device)
+uint64_t block_backing_stamp(dev_t device, bool accepts_part)
 {
     struct stat status;
     char path[PATH_MAX];
     bool all = false;
 
-    if (!stack_below(device, &status, path, &all) || !all || stat(path, &status) != 0)
+    if (!stack_below(device, &status, path, &all) || !(all || accepts_part) || stat(path, &status) != 0)
         return 0;
     return file_stamp(&status);
 }
@@ -175,7 +175,7 @@ uint64_t device_write_stamp(const struct device *device)
 
     if (device->sysfs[0] != '\0')
         return sum_over_paths(device->sysfs, sectors_changed) +
-               (S_ISBLK(device->status.st_mode) ? block_backing_stamp(device->status.st_rdev) : 0);
+               (S_ISBLK(device->status.st_mode) ? block_backing_stamp(device->status.st_rdev, false) : 0);
     if (device->disk.kind == DISK_FILE && fstat(device->fd, &status) == 0)
         return file_stamp(&status);
     return 0;

@@ -15,8 +15,9 @@ uint64_t device_write_stamp(const struct device *device);
 uint64_t device_data_stamp(const struct device *device);
 /* False if the stamps cannot change: for a partition of a multipath namespace, or with queue/iostats off. */
 bool device_counts_writes(const struct device *device);
-/* For a loop device that covers all of a file, the write stamp of that file; otherwise 0. */
-uint64_t block_backing_stamp(dev_t device);
+/* For a loop device, the write stamp of its file. It is 0 for any other device, for a file that has no name
+ * here, and unless `accepts_part` for a device that covers only a part of its file. */
+uint64_t block_backing_stamp(dev_t device, bool accepts_part);
 
 /* The bytes of all write and discard requests that a whole disk has completed, by the kernel's own count. It
  * stands still while queue/iostats is off. */

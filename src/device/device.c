@@ -1,5 +1,6 @@
 #include "device/device.h"
 
+#include "base/batch.h"
 #include "base/newfile.h"
 #include "base/sysfs.h"
 #include "device/operations.h"
@@ -38,7 +39,9 @@ int device_reap(struct device *device, bool wait, struct request **request)
 void device_register_area(struct device *device, uint8_t *area, size_t bytes)
 {
     assert(device->backend != NULL);
-    device->backend->ops->register_area(device->backend, area, bytes);
+    /* The kernel allocates whatever it pins, and a small disk uses only the first batches. */
+    device->backend->ops->register_area(
+        device->backend, area, min_u64(bytes, align_up(device->disk.size_bytes + 1, BATCH_DATA_BYTES)));
 }
 
 bool device_read(const struct device *device, uint64_t offset, uint8_t *data, size_t bytes)

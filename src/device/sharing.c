@@ -5,6 +5,7 @@
 #include "device/nodes.h"
 #include "nvme/reservation.h"
 
+#include <fnmatch.h>
 #include <string.h>
 
 /* Keeps the stamp of a reservation apart from the others. */
@@ -66,7 +67,7 @@ static bool has_fixed_controllers(const struct device *device)
     return !device->drive.has_many_controllers || device->drive.has_static_controllers;
 }
 
-bool device_excludes_other_hosts(const struct device *device, uint64_t *stamp)
+bool device_excludes_other_hosts(const struct device *device, bool between_jobs, uint64_t *stamp)
 {
     struct reservation reservation;
     char directory[PATH_MAX];
@@ -75,13 +76,16 @@ bool device_excludes_other_hosts(const struct device *device, uint64_t *stamp)
     if (device->link == NULL)
         return false;
     block_disk_directory(device, directory);
+    /* Between jobs, a namespace may be attached to another port or function, and be detached again. */
     if (namespace_is_on_pcie(directory))
-        return is_attached_only_to_our_controllers(device, directory);
+        return between_jobs ? !device->drive.shareable
+                            : is_attached_only_to_our_controllers(device, directory);
     if (paths_are_recovering(device_paths(device)))
         return false;
 
     /* While this host is disconnected, another may use the same controller. */
-    if (has_fixed_controllers(device) && is_attached_only_to_our_controllers(device, directory)) {
+    if (!between_jobs && has_fixed_controllers(device) &&
+        is_attached_only_to_our_controllers(device, directory)) {
         *stamp = paths_count_changes(device_paths(device));
         return true;
     }
@@ -92,4 +96,26 @@ bool device_excludes_other_hosts(const struct device *device, uint64_t *stamp)
         return false;
     *stamp = RESERVED | reservation.generation;
     return is_our_reservation(directory, &reservation);
+}
+
+bool block_is_networked(dev_t disk)
+{
+    /* iSCSI, Fibre Channel, and the drivers that have names of their own. */
+    static const char *const patterns[] = {
+        "*/session[0-9]*/target*", "*/rport-*",       "*/block/nbd*",  "*/block/rbd*",
+        "*/block/rnbd*",           "*/block/etherd*", "*/block/ublkb*"};
+    char directory[PATH_MAX];
+    char driver[32];
+
+    if (!sysfs_directory("block", disk, directory))
+        return true;
+    for (size_t i = 0; i < COUNT_OF(patterns); i++) {
+        if (fnmatch(patterns[i], directory, 0) == 0)
+            return true;
+    }
+
+    CLEANUP(globfree) glob_t hosts = sysfs_glob(directory, "device/../../scsi_host/host*");
+
+    return hosts.gl_pathc > 0 && sysfs_text(hosts.gl_pathv[0], "proc_name", driver, sizeof driver) &&
+           strcmp(driver, "ib_srp") == 0;
 }

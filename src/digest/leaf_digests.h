@@ -20,15 +20,20 @@ struct leaf_digest {
 
 #define NO_LEAF ((struct leaf_digest){.range = {UINT64_MAX, UINT64_MAX}})
 
+/* Works out the FINGERPRINT_UNKNOWN fingerprints of ascending leaves. The threads of a stream may call `find`
+ * at the same time. */
+struct fingerprint_finder {
+    bool (*find)(void *context, uint32_t thread, struct leaf *old, size_t count,
+                 struct error *error); /* may be NULL */
+    void *context;
+};
+
 struct leaf_iterator {
     /* Gives ascending leaves, perhaps with gaps between them, and then NO_LEAF. */
     bool (*next)(struct leaf_iterator *leaves, struct leaf_digest *leaf, struct error *error);
     /* Allows `next` to leave out the leaves before an offset. May be NULL. */
     void (*skip)(struct leaf_iterator *leaves, uint64_t offset);
-    /* Works out the FINGERPRINT_UNKNOWN fingerprints of ascending leaves that `next` has given. The threads
-     * of a stream may call it at the same time. May be NULL. */
-    bool (*find_fingerprints)(struct leaf_iterator *leaves, uint32_t thread, struct leaf *old, size_t count,
-                              struct error *error);
+    struct fingerprint_finder fingerprint_finder; /* for leaves that `next` has given */
 
     bool holes_equal_zeros; /* a hole and zeros count as the same, as they do on a target */
     bool is_abridged;       /* only the first ABRIDGED_ bytes of each digest and each fingerprint are known */

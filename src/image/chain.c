@@ -1,6 +1,8 @@
 #include "image/chain.h"
 
 #include "base/text.h"
+#include "image/point.h"
+#include "store/names.h"
 
 #include <assert.h>
 #include <stdio.h>
@@ -79,8 +81,9 @@ static bool add_layers(struct chain *chain, const struct chain_image *image, str
     if (chain->layer_count + passes > CHAIN_LAYERS_MAX)
         return format_damaged(error, input_name(image->input), 0, "its chain has too many passes");
     if (header->parent.depth != 0)
-        input_limit_read_ahead(image->input,
-                               READ_AHEAD_BYTES / decoder_header(chain->images[0].decoder)->parent.depth);
+        input_limit_read_ahead(
+            image->input, READ_AHEAD_BYTES / max_u64(decoder_header(chain->images[0].decoder)->parent.depth,
+                                                     chain->image_count));
     if (decoder_trailer(image->decoder) != NULL)
         add_totals(chain, decoder_trailer(image->decoder));
 
@@ -96,36 +99,49 @@ static bool add_layers(struct chain *chain, const struct chain_image *image, str
     return true;
 }
 
-/* Sets `path` to that of `name` in the folder of `sibling`, and returns whether such a file exists. */
-static bool exists_beside(const char *sibling, const char *name, char path[PATH_MAX])
+static struct input *open_beside(struct chain *chain, struct task *task, const char *sibling,
+                                 const char *name, struct input_settings settings, struct error *error)
 {
-    const char *slash = strrchr(sibling, '/');
-    const int folder_bytes = slash != NULL ? (int)(slash + 1 - sibling) : 0;
-    const char *prefix = slash == NULL && name[0] == '-' ? "./" : "";
-    const int length = snprintf(path, PATH_MAX, "%.*s%s%s", folder_bytes, sibling, prefix, name);
+    char path[PATH_MAX];
 
-    return length < PATH_MAX && access(path, F_OK) == 0;
+    if (!name_beside(sibling, name, path)) {
+        error_set(error, NSCLONE_REFUSED, "the name of the parent of %s is too long", sibling);
+        return NULL;
+    }
+    if (!point_prefer_full(task, path, &chain->siblings, error))
+        return NULL;
+    return point_open(task, path, settings, error);
 }
 
-/* Looks beside the child's path as it was given, and then beside the file to which that path resolves. */
-static bool find_parent(const struct chain_image *child, char path[PATH_MAX], struct error *error)
+static struct input *find_parent(struct chain *chain, struct task *task, const struct chain_image *child,
+                                 struct input_settings settings, struct error *error)
 {
     const char *name = decoder_header(child->decoder)->parent.name;
-    const bool is_stdin = strcmp(child->path, "-") == 0;
+    const char *path = input_path(child->input);
+    const bool is_stdin = strcmp(path, "-") == 0;
+    struct input *input = NULL;
     char real[PATH_MAX];
 
     /* The name comes from the image, so it must not lead out of the folder. */
-    if (name[0] == '\0' || strchr(name, '/') != NULL || strcmp(name, ".") == 0 || strcmp(name, "..") == 0)
-        return format_damaged(error, input_name(child->input), 0,
-                              "its parent's name is not that of a file beside it");
-    if (!is_stdin && exists_beside(child->path, name, path))
-        return true;
-    if (realpath(is_stdin ? "/dev/stdin" : child->path, real) != NULL && exists_beside(real, name, path))
-        return true;
-    return fail(
-        error, NSCLONE_REFUSED,
-        "%s needs its parent %s, which is missing; put it beside the image, or point to it with --parent",
-        input_name(child->input), name);
+    if (name[0] == '\0' || strchr(name, '/') != NULL || strcmp(name, ".") == 0 || strcmp(name, "..") == 0) {
+        format_damaged(error, input_name(child->input), 0,
+                       "its parent's name is not that of a file beside it");
+        return NULL;
+    }
+    error->errnum = ENOENT;
+    if (!is_stdin)
+        input = open_beside(chain, task, path, name, settings, error);
+    if (input == NULL && error->errnum == ENOENT && !name_is_remote(path) &&
+        realpath(is_stdin ? "/dev/stdin" : path, real) != NULL)
+        input = open_beside(chain, task, real, name, settings, error);
+    if (input == NULL && error->errnum == ENOENT)
+        error_set(
+            error, NSCLONE_REFUSED,
+            "%s needs its parent %s, which is missing; put it beside the image, or point to it with --parent",
+            input_name(child->input), name);
+    else if (input == NULL)
+        error_append(error, " (it is the parent of %s)", input_name(child->input));
+    return input;
 }
 
 /* In a salvage, the image's digest may be lost with its trailer. */
@@ -147,17 +163,15 @@ static bool add_parent(struct chain *chain, struct task *task, const struct keys
     const struct chain_image *child = &chain->images[chain->image_count - 1];
     const struct image_header *child_header = decoder_header(child->decoder);
     struct chain_image *image = &chain->images[chain->image_count++];
+    const struct input_settings settings = {.keys = keys, .salvage = input_is_salvaged(child->input)};
 
-    if (given != NULL)
-        snprintf(image->path, sizeof image->path, "%s", given);
-    else if (!find_parent(child, image->path, error))
+    image->input = given != NULL ? input_open(task, given, settings, error)
+                                 : find_parent(chain, task, child, settings, error);
+    if (image->input == NULL && given == NULL)
         return false;
-
-    image->input =
-        input_open(task, image->path,
-                   (struct input_settings){.keys = keys, .salvage = input_is_salvaged(child->input)}, error);
     if (image->input != NULL && input_size(image->input) == BYTES_UNKNOWN)
-        return fail(error, NSCLONE_REFUSED, "%s is not a file, so it cannot be a parent", image->path);
+        return fail(error, NSCLONE_REFUSED, "%s is not a file, so it cannot be a parent",
+                    input_path(image->input));
     if (image->input != NULL)
         image->decoder = decoder_new(image->input, error);
     if (image->decoder == NULL) {
@@ -167,35 +181,50 @@ static bool add_parent(struct chain *chain, struct task *task, const struct keys
     if (!is_parent_of(image, child_header))
         return fail(error, NSCLONE_DAMAGED,
                     "%s is not the parent of %s, which was made from another image named %s, with the id %s",
-                    image->path, input_name(child->input), child_header->parent.name,
+                    input_path(image->input), input_name(child->input), child_header->parent.name,
                     text_hex(child_header->parent.identity.id, IMAGE_ID_BYTES).s);
     return add_layers(chain, image, error);
 }
 
-struct chain *chain_open(struct task *task, const struct keys *keys, struct input *input,
-                         struct decoder *decoder, const char *parent, struct error *error)
+static bool add_floor(struct chain *chain, struct error *error)
 {
-    const size_t count = decoder_header(decoder)->parent.depth + 1;
+    chain->floor = new_layer(chain, chain->images, 0, error);
+    if (chain->floor == NULL)
+        return false;
+    batch_append(&chain->floor->table, EXTENT_UNCHANGED, chain->floor->header->disk.size_bytes);
+    return true;
+}
+
+static bool add_ancestors(struct chain *chain, struct task *task, struct chain_settings settings,
+                          struct error *error)
+{
+    while (header_has(decoder_header(chain->images[chain->image_count - 1].decoder), FEATURE_PARENT)) {
+        if (chain->image_count == settings.image_count)
+            return add_floor(chain, error);
+        if (chain->image_count == CHAIN_IMAGES_MAX)
+            return format_damaged(error, input_name(chain->images[0].input), 0, "it has too many ancestors");
+        if (!add_parent(chain, task, settings.keys, chain->image_count == 1 ? settings.parent : NULL, error))
+            return false;
+    }
+    return true;
+}
+
+struct chain *chain_open(struct task *task, struct input *input, struct decoder *decoder,
+                         struct chain_settings settings, struct error *error)
+{
     CLEANUP(chain_closep) struct chain *chain = allocate(1, sizeof *chain, error);
 
     if (chain == NULL)
         return NULL;
-    chain->images = allocate(count, sizeof *chain->images, error);
+    chain->images = allocate(CHAIN_IMAGES_MAX, sizeof *chain->images, error);
     if (chain->images == NULL)
         return NULL;
     chain->images[chain->image_count++] = (struct chain_image){.input = input, .decoder = decoder};
-    snprintf(chain->images[0].path, PATH_MAX, "%s", input_path(input));
-    if (!add_layers(chain, chain->images, error))
-        return NULL;
-    while (header_has(decoder_header(chain->images[chain->image_count - 1].decoder), FEATURE_PARENT)) {
-        if (chain->image_count == count) {
-            format_damaged(error, input_name(input), 0, "it has more ancestors than it was written with");
-            return NULL;
-        }
-        if (!add_parent(chain, task, keys, chain->image_count == 1 ? parent : NULL, error))
-            return NULL;
-    }
-    return TAKE(chain);
+    if (add_layers(chain, chain->images, error) && add_ancestors(chain, task, settings, error))
+        return TAKE(chain);
+    if (error->status != NSCLONE_FAILED && chain_was_replaced(chain))
+        error->cause = CAUSE_REPLACED;
+    return NULL;
 }
 
 void chain_close(struct chain *chain)
@@ -208,6 +237,8 @@ void chain_close(struct chain *chain)
     }
     for (size_t i = 0; i < chain->layer_count; i++)
         free(chain->layers[i]);
+    free(chain->floor);
+    listing_close(&chain->siblings);
     frame_close(&chain->frame);
     extent_list_close(&chain->doubtful);
     free(chain->images);
@@ -224,6 +255,13 @@ static uint64_t unchanged_end(const struct image_layer *layer, uint64_t start, u
     return extent->end == layer->header->disk.size_bytes ? extent->end : align_down(extent->end, unit_bytes);
 }
 
+static struct image_layer *report_gap(const struct image_layer *layer, struct error *error)
+{
+    format_damaged(error, input_name(layer->input), layer->table.image_position,
+                   "it leaves unchanged what its parent lacks");
+    return NULL;
+}
+
 struct image_layer *chain_resolve(struct chain *chain, uint64_t start, uint64_t unit_bytes, uint64_t *end,
                                   struct error *error)
 {
@@ -235,7 +273,7 @@ struct image_layer *chain_resolve(struct chain *chain, uint64_t start, uint64_t 
         struct image_layer *layer = chain->layers[i];
 
         if (layer->header->disk.size_bytes < *end)
-            break;
+            return report_gap(above, error);
         if (!layer_reach(layer, align_down(start, LEAF_BYTES), error))
             return NULL;
 
@@ -245,9 +283,7 @@ struct image_layer *chain_resolve(struct chain *chain, uint64_t start, uint64_t 
         if (unchanged == start)
             return layer;
     }
-    format_damaged(error, input_name(above->input), above->table.image_position,
-                   "it leaves unchanged what its parent lacks");
-    return NULL;
+    return chain->floor != NULL ? chain->floor : report_gap(above, error);
 }
 
 bool chain_extent_at(struct chain *chain, uint64_t offset, struct extent *extent, struct error *error)
@@ -272,6 +308,27 @@ bool chain_includes(const struct chain *chain, const struct stat *file)
         const struct stat *status = input_status(chain->images[i].input);
 
         if (status->st_dev == file->st_dev && status->st_ino == file->st_ino)
+            return true;
+    }
+    return false;
+}
+
+bool chain_may_include(const struct chain *chain, const char *name, struct stored_file file)
+{
+    for (size_t i = 0; i < chain->image_count; i++) {
+        const struct input *input = chain->images[i].input;
+
+        if (strcmp(name_last_part(input_path(input)), name_last_part(name)) == 0 &&
+            is_same_file(input_file(input), file))
+            return true;
+    }
+    return false;
+}
+
+bool chain_was_replaced(const struct chain *chain)
+{
+    for (size_t i = 0; i < chain->image_count; i++) {
+        if (chain->images[i].input != NULL && input_was_replaced(chain->images[i].input))
             return true;
     }
     return false;

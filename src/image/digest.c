@@ -129,3 +129,12 @@ void digest_disk_add(struct hasher *hasher, const struct batch *batch)
     for (size_t i = 0; i < batch->leaf_count; i++)
         digest_disk_add_leaf(hasher, batch->leaves[i].start, batch->leaves[i].digest);
 }
+
+bool digest_text(const char *text, uint8_t digest[DIGEST_BYTES], struct error *error)
+{
+    CLEANUP(hasher_close) struct hasher hasher = {0};
+
+    hasher_begin(&hasher);
+    hasher_add(&hasher, text, strlen(text));
+    return hasher_end(&hasher, digest, error);
+}

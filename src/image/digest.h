@@ -15,6 +15,8 @@ void hasher_add(struct hasher *hasher, const void *bytes, size_t count);
 bool hasher_end(struct hasher *hasher, uint8_t digest[DIGEST_BYTES], struct error *error) MUST_CHECK;
 void hasher_close(struct hasher *hasher);
 
+bool digest_text(const char *text, uint8_t digest[DIGEST_BYTES], struct error *error) MUST_CHECK;
+
 /* The digest of the batch's leaf that begins at `start`; all zeros for a leaf of zeros. */
 bool digest_leaf(struct hasher *hasher, const struct batch *batch, uint64_t start,
                  uint8_t digest[DIGEST_BYTES], struct error *error) MUST_CHECK;

@@ -83,6 +83,8 @@ size_t header_encode(const struct image_header *header, uint8_t *content)
     if (header->version >= FORMAT_PAGES) {
         put_u64(&cursor, header->parent.identity.created_ns);
         put_bytes(&cursor, header->fingerprint_key.bytes, FINGERPRINT_KEY_BYTES);
+        if (header->is_padded)
+            *cursor++ = 0;
     }
     return (size_t)(cursor - content);
 }

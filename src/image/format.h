@@ -73,6 +73,7 @@ struct image_header {
     uint64_t recipients_sum; /* identifies the recipients (see keys_sum_recipients); 0 if unknown or not
                                   encrypted */
     struct fingerprint_key fingerprint_key; /* since version 2 */
+    bool is_padded;                         /* a writer adds a byte that readers ignore; since version 2 */
 };
 
 struct image_trailer {

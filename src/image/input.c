@@ -3,9 +3,11 @@
 #include "base/background_thread.h"
 #include "base/bytes.h"
 #include "image/input_backend.h"
+#include "store/store.h"
 
 #include <assert.h>
 #include <inttypes.h>
+#include <limits.h>
 #include <stdlib.h>
 
 #define WINDOW_BYTES (4 * MIB)
@@ -21,7 +23,7 @@ struct window {
 
 struct input {
     struct input_backend backend;
-    const char *path;
+    char path[PATH_MAX];
     uint64_t position;
 
     struct window current;
@@ -31,14 +33,16 @@ struct input {
     struct background_thread loading;
 };
 
+/* Without a `name`, errors speak of the path. */
 static struct input *input_new(struct task *task, const char *path, const char *name, struct error *error)
 {
     struct input *input = allocate(1, sizeof *input, error);
 
     if (input == NULL)
         return NULL;
-    input->backend = (struct input_backend){.task = task, .name = name, .fd = -1, .size = BYTES_UNKNOWN};
-    input->path = path;
+    snprintf(input->path, sizeof input->path, "%s", path);
+    input->backend = (struct input_backend){
+        .task = task, .name = name != NULL ? name : input->path, .fd = -1, .size = BYTES_UNKNOWN};
     input->read_bytes_max = WINDOW_BYTES;
     return input;
 }
@@ -46,8 +50,8 @@ static struct input *input_new(struct task *task, const char *path, const char *
 struct input *input_open(struct task *task, const char *path, struct input_settings settings,
                          struct error *error)
 {
-    const char *own_name = strcmp(path, "-") == 0 ? "standard input" : path;
-    const char *name = settings.name != NULL ? settings.name : own_name;
+    const bool is_stdin = strcmp(path, "-") == 0;
+    const char *name = settings.name == NULL && is_stdin ? "standard input" : settings.name;
     CLEANUP(input_closep) struct input *input = input_new(task, path, name, error);
 
     if (input == NULL)
@@ -92,6 +96,22 @@ const char *input_path(const struct input *input)
 const struct stat *input_status(const struct input *input)
 {
     return &input->backend.status;
+}
+
+struct stored_file input_file(const struct input *input)
+{
+    return input->backend.file;
+}
+
+bool input_was_replaced(const struct input *input)
+{
+    struct stored_file now;
+    struct error ignored;
+
+    if (!input->backend.file.exists || strcmp(input->path, "-") == 0)
+        return false;
+    return store_find(input->backend.task, input->path, &now, &ignored) &&
+           !is_same_file(now, input->backend.file);
 }
 
 bool input_is_encrypted(const struct input *input)

@@ -6,6 +6,7 @@
 #include "base/byte_stream.h"
 #include "base/disk.h"
 #include "base/task.h"
+#include "store/listing.h"
 
 #include <sys/stat.h>
 
@@ -17,7 +18,7 @@ struct input_settings {
     bool salvage;     /* give damaged bytes instead of errors; a pipe is saved to a file first */
 };
 
-/* "-" is standard input. The path and the name must outlive the input. */
+/* "-" is standard input, and a path may be remote. The name must outlive the input. */
 struct input *input_open(struct task *task, const char *path, struct input_settings settings,
                          struct error *error) MUST_CHECK;
 struct input *input_from_byte_stream(struct task *task, struct byte_stream *byte_stream, const char *name,
@@ -27,7 +28,12 @@ DEFINE_CLEANUP(input_close, struct input)
 
 const char *input_name(const struct input *input);
 const char *input_path(const struct input *input);
+/* All zeros for a remote file. */
 const struct stat *input_status(const struct input *input);
+/* The file as it was when it was opened. It `exists` only if the input can seek. */
+struct stored_file input_file(const struct input *input);
+/* Whether its name has since been removed, or given to another file. */
+bool input_was_replaced(const struct input *input);
 bool input_is_encrypted(const struct input *input);
 
 /* Whether the input was opened for a salvage. Such an input can always seek. */

@@ -6,6 +6,7 @@
 #include "base/newfile.h"
 #include "base/scratch.h"
 #include "image/format.h"
+#include "store/store.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -39,13 +40,18 @@ static bool read_at(struct input_backend *backend, uint64_t position, uint8_t *i
 {
     bool page_by_page = false;
 
-    for (*got = 0; *got < bytes && position + *got < (uint64_t)backend->status.st_size;) {
+    if (backend->download != NULL) {
+        *got = min_u64(bytes, backend->file.bytes - min_u64(position, backend->file.bytes));
+        return *got == 0 || download_read(backend->download, position, into, *got, error);
+    }
+
+    for (*got = 0; *got < bytes && position + *got < backend->file.bytes;) {
         const size_t wanted = page_by_page ? min_u64(PAGE_BYTES, bytes - *got) : bytes - *got;
         const ssize_t count = pread(backend->fd, into + *got, wanted, (off_t)(position + *got));
 
         if (count < 0 && errno == EIO && backend->salvage) {
             memset(into + *got, 0, wanted);
-            *got += page_by_page ? min_u64(wanted, (uint64_t)backend->status.st_size - position - *got) : 0;
+            *got += page_by_page ? min_u64(wanted, backend->file.bytes - position - *got) : 0;
             page_by_page = true;
             continue;
         }
@@ -169,6 +175,16 @@ static bool save_to_temporary_file(struct input_backend *backend, struct error *
     return true;
 }
 
+static bool open_remote(struct input_backend *backend, const struct keys *keys, const char *path,
+                        struct error *error)
+{
+    backend->download = download_open(backend->task, path, backend->name, &backend->file, error);
+    if (backend->download == NULL)
+        return false;
+    backend->size = backend->file.bytes;
+    return open_encryption(backend, keys, error);
+}
+
 bool backend_open(struct input_backend *backend, const struct keys *keys, const char *path,
                   struct error *error)
 {
@@ -176,10 +192,12 @@ bool backend_open(struct input_backend *backend, const struct keys *keys, const 
 
     backend->size = BYTES_UNKNOWN;
     backend->alignment = PAGE_BYTES;
+    if (name_is_remote(path))
+        return open_remote(backend, keys, path, error);
     if (is_stdin)
         backend->fd = fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0);
     else
-        backend->fd = open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
+        backend->fd = store_open_locally(path);
     if (backend->fd < 0 || fstat(backend->fd, &backend->status) != 0)
         return fail(error, NSCLONE_REFUSED, "cannot open %s: %m", backend->name);
     if (S_ISDIR(backend->status.st_mode))
@@ -195,8 +213,9 @@ bool backend_open(struct input_backend *backend, const struct keys *keys, const 
     if (S_ISREG(backend->status.st_mode)) {
         const off_t origin = lseek(backend->fd, 0, SEEK_CUR);
 
+        backend->file = stored_file_of(&backend->status);
         backend->origin = origin > 0 ? (uint64_t)origin : 0;
-        backend->size = max_u64((uint64_t)backend->status.st_size, backend->origin) - backend->origin;
+        backend->size = max_u64(backend->file.bytes, backend->origin) - backend->origin;
         /* The flags of standard input are shared with other programs. */
         if (!is_stdin)
             backend->direct = set_direct(backend->fd, true);
@@ -206,6 +225,7 @@ bool backend_open(struct input_backend *backend, const struct keys *keys, const 
 
 void backend_close(struct input_backend *backend)
 {
+    download_close(backend->download);
     closep(&backend->fd);
     buffer_free(backend->raw.bytes, backend->raw.capacity);
     explicit_bzero(backend->key, sizeof backend->key);

@@ -1,11 +1,12 @@
-/* What an input reads from: a file, a pipe or a byte stream, decrypted if it is an age file. For one thread
- * at a time. */
+/* What an input reads from: a file, which may be remote, a pipe or a byte stream, decrypted if it is an age
+ * file. For one thread at a time. */
 #pragma once
 
 #include "age/keys.h"
 #include "base/byte_stream.h"
 #include "base/disk.h"
 #include "base/task.h"
+#include "store/download.h"
 
 #include <sys/stat.h>
 
@@ -22,12 +23,14 @@ struct input_backend {
     struct task *task;
     const char *name;
     struct byte_stream *byte_stream;
+    struct download *download;
     int fd;
-    struct stat status;
-    bool direct;        /* O_DIRECT is on */
-    uint64_t origin;    /* where the image, or its encrypted form, starts in the file */
-    uint64_t size;      /* of the image; BYTES_UNKNOWN unless it is a file */
-    uint64_t alignment; /* that backend_read_at needs: a page, or an age chunk */
+    struct stat status;      /* all zeros for a remote file */
+    struct stored_file file; /* `exists` only for a regular file or a remote one */
+    bool direct;             /* O_DIRECT is on */
+    uint64_t origin;         /* where the image, or its encrypted form, starts in the file */
+    uint64_t size;           /* of the image; BYTES_UNKNOWN unless it is a file */
+    uint64_t alignment;      /* that backend_read_at needs: a page, or an age chunk */
 
     bool encrypted;
     bool salvage; /* give zeros for unreadable pages, and chunks that fail authentication as they are */

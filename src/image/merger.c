@@ -27,6 +27,7 @@ struct slot {
 struct merger {
     struct chain *chain;
     struct codec *codec;
+    struct fingerprinter *fingerprinter; /* only for a chain that has a floor and fingerprints */
     const struct disk *disk;
     uint64_t stored_bytes; /* of the batch that is being loaded */
     uint32_t slot_count;
@@ -37,6 +38,7 @@ struct merger {
 struct leaf_pieces {
     struct piece list[LEAF_PAGES];
     size_t count;
+    bool is_on_floor[LEAF_PAGES]; /* the page lies in an image that was not opened */
 };
 
 DEFINE_CLEANUP(merger_free, struct merger)
@@ -52,6 +54,11 @@ struct merger *merger_new(struct chain *chain, struct codec *codec, uint32_t slo
     merger->codec = codec;
     merger->disk = &chain->layers[0]->header->disk;
     merger->slot_count = slots;
+    if (codec != NULL && chain->floor != NULL && chain->fingerprint_key != NULL) {
+        merger->fingerprinter = fingerprinter_new(chain->fingerprint_key, slots, error);
+        if (merger->fingerprinter == NULL)
+            return NULL;
+    }
     for (uint32_t i = 0; i < slots; i++) {
         merger->slots[i].plan = merge_plan_new(error);
         if (merger->slots[i].plan == NULL)
@@ -62,8 +69,11 @@ struct merger *merger_new(struct chain *chain, struct codec *codec, uint32_t slo
 
 void merger_free(struct merger *merger)
 {
-    for (uint32_t i = 0; merger != NULL && i < merger->slot_count; i++)
+    if (merger == NULL)
+        return;
+    for (uint32_t i = 0; i < merger->slot_count; i++)
         merge_plan_free(merger->slots[i].plan);
+    fingerprinter_free(merger->fingerprinter);
     free(merger);
 }
 
@@ -95,7 +105,12 @@ static bool find_pieces(struct merger *merger, struct image_layer *layer, struct
 
             if (below == NULL)
                 return false;
-            at = add_piece(pieces, below, at, min_u64(end, leaf.end));
+            if (below == merger->chain->floor) {
+                pieces->is_on_floor[(at - leaf.start) / PAGE_BYTES] = true;
+                at += PAGE_BYTES;
+            } else {
+                at = add_piece(pieces, below, at, min_u64(end, leaf.end));
+            }
         } else if (batch_run_at(&layer->table, at) != NULL) {
             at = add_piece(pieces, layer, at, leaf.end);
         } else {
@@ -105,12 +120,13 @@ static bool find_pieces(struct merger *merger, struct image_layer *layer, struct
     return true;
 }
 
+/* `pieces` is NULL for a step that lists no leaf. */
 static bool has_room(const struct merger *merger, const struct batch *batch, const struct leaf_pieces *pieces)
 {
     /* A salvage may need two more extents for each leaf that it makes unreadable. */
     if (batch->extent_count + LEAF_EXTENTS_MAX + 2 * (size_t)BATCH_LEAVES_MAX > BATCH_EXTENTS_MAX)
         return false;
-    if (pieces->count == 0 || batch->leaf_count == 0)
+    if (pieces == NULL || batch->leaf_count == 0)
         return true;
     if (merger->stored_bytes + LEAF_BYTES > BATCH_DATA_BYTES || batch->leaf_count == BATCH_LEAVES_MAX)
         return false;
@@ -172,6 +188,15 @@ static bool take_leaf(struct merger *merger, struct batch *batch, const struct i
     return true;
 }
 
+/* Extends the batch up to `end`, with the pages that a patched leaf leaves unchanged. */
+static void append_pages_from_below(struct batch *batch, const struct leaf_pieces *pieces, uint64_t end)
+{
+    for (uint64_t at = batch->range.end; at < end; at += PAGE_BYTES)
+        batch_append(batch,
+                     pieces->is_on_floor[at % LEAF_BYTES / PAGE_BYTES] ? EXTENT_UNCHANGED : EXTENT_DATA,
+                     min_u64(at + PAGE_BYTES, end));
+}
+
 /* Adds one leaf to the batch, or all the leaves up to `end` that a single extent without data covers. Sets
  * *is_full instead if they do not fit. */
 static bool take_step(struct merger *merger, struct batch *batch, uint64_t end, bool *is_full,
@@ -197,13 +222,16 @@ static bool take_step(struct merger *merger, struct batch *batch, uint64_t end, 
                               "it ends inside a leaf that its child leaves unchanged");
     if (has_data && !find_pieces(merger, layer, step, &pieces, error))
         return false;
-    *is_full = !has_room(merger, batch, &pieces);
+    *is_full = !has_room(merger, batch, has_data ? &pieces : NULL);
     if (*is_full)
         return true;
 
-    for (; batch->range.end < step.end; extent++)
-        batch_append(batch, extent->kind == EXTENT_UNCHANGED ? EXTENT_DATA : extent->kind,
-                     min_u64(extent->end, step.end));
+    for (; batch->range.end < step.end; extent++) {
+        if (has_data && extent->kind == EXTENT_UNCHANGED)
+            append_pages_from_below(batch, &pieces, min_u64(extent->end, step.end));
+        else
+            batch_append(batch, extent->kind, min_u64(extent->end, step.end));
+    }
     if (!has_data)
         return true;
     return take_leaf(merger, batch, layer, start, &pieces, error);
@@ -236,13 +264,34 @@ bool merger_load(struct merger *merger, struct batch *batch, const struct range 
     return true;
 }
 
+/* A leaf that needs pages from the floor stays patched, so its digest cannot check it. */
+static bool check_pages(struct merger *merger, uint32_t thread, struct batch *batch, size_t index,
+                        bool *is_intact, struct error *error)
+{
+    const struct leaf *leaf = &batch->leaves[index];
+    const struct leaf stored = *leaf;
+
+    *is_intact = true;
+    if (merger->fingerprinter == NULL)
+        return true;
+    if (!fingerprint_leaf(merger->fingerprinter, thread, batch, index, error))
+        return false;
+    for (size_t page = 0; page < LEAF_PAGES; page++) {
+        if (stored.fingerprints[page] > FINGERPRINT_UNKNOWN)
+            *is_intact &= stored.fingerprints[page] == leaf->fingerprints[page];
+    }
+    return true;
+}
+
 bool merger_expand(struct merger *merger, uint32_t thread, struct batch *batch, bool intact[BATCH_LEAVES_MAX],
                    struct error *error)
 {
     if (!merge_plan_expand(merger->slots[batch->slot].plan, merger->codec, thread, error))
         return false;
     for (size_t leaf = 0; leaf < batch->leaf_count; leaf++) {
-        if (!codec_check_leaf(merger->codec, thread, batch, leaf, &intact[leaf], error))
+        if (batch->leaves[leaf].is_patched
+                ? !check_pages(merger, thread, batch, leaf, &intact[leaf], error)
+                : !codec_check_leaf(merger->codec, thread, batch, leaf, &intact[leaf], error))
             return false;
     }
     return true;

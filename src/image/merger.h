@@ -1,5 +1,6 @@
 /* Reads a chain as one disk. Each leaf comes from the newest layer that holds it, and the unchanged pages of
- * a patched leaf come from the layers below that. */
+ * a patched leaf come from the layers below that. Where the chain has a floor, what lies in the floor stays
+ * unchanged, and the pages of a leaf that stays patched are checked only by their fingerprints. */
 #pragma once
 
 #include "image/chain.h"

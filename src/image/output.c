@@ -6,7 +6,8 @@
 #include "base/bytes.h"
 #include "base/newfile.h"
 #include "base/units.h"
-#include "image/crc32c.h"
+#include "store/names.h"
+#include "store/upload.h"
 
 #include <assert.h>
 #include <errno.h>
@@ -26,8 +27,9 @@
 struct output {
     struct task *task;
     const char *name;
-    struct newfile file; /* unused if `is_pipe` */
-    bool is_pipe;        /* or anything else that is not a new file */
+    struct newfile file; /* unused if `is_pipe`, or with `upload` */
+    struct upload *upload;
+    bool is_pipe; /* or anything else that is not a new file */
     bool replace;
     struct byte_stream *byte_stream;
     int fd;
@@ -45,7 +47,8 @@ struct output {
     uint8_t key[KEY_BYTES];
     uint8_t *sealed; /* NULL without encryption; starts with the `sealed_bytes` that are still unwritten */
     size_t sealed_bytes;
-    uint32_t sealed_crc;
+
+    struct file_checksums checksums;
 };
 
 DEFINE_CLEANUP(output_close, struct output)
@@ -67,15 +70,27 @@ static struct output *output_new(struct task *task, const char *name, bool is_pi
     return TAKE(output);
 }
 
-struct output *output_to_file(struct task *task, const char *name, bool replace, struct error *error)
+static bool create_file(struct output *output, uint64_t expected_bytes, struct error *error)
+{
+    if (name_is_remote(output->name)) {
+        output->upload = upload_start(output->task, output->name, expected_bytes, error);
+        return output->upload != NULL;
+    }
+    if (!newfile_plan(&output->file, output->name, error) || !newfile_create(&output->file, error))
+        return false;
+    output->fd = output->file.fd;
+    output->direct = set_direct(output->fd, true);
+    return true;
+}
+
+struct output *output_to_file(struct task *task, const char *name, bool replace, uint64_t expected_bytes,
+                              struct error *error)
 {
     CLEANUP(output_closep) struct output *output = output_new(task, name, false, error);
 
-    if (output == NULL || !newfile_plan(&output->file, name, error) || !newfile_create(&output->file, error))
+    if (output == NULL || !create_file(output, expected_bytes, error))
         return NULL;
     output->replace = replace;
-    output->fd = output->file.fd;
-    output->direct = set_direct(output->fd, true);
     return TAKE(output);
 }
 
@@ -166,6 +181,7 @@ void output_close(struct output *output)
     if (output->is_pipe && output->fd >= 0)
         close(output->fd);
     newfile_close(&output->file);
+    upload_close(output->upload);
     buffer_free(output->memory, 2 * BUFFER_BYTES);
     buffer_free(output->sealed, SEALED_BYTES);
     explicit_bzero(output->key, sizeof output->key);
@@ -190,8 +206,12 @@ static bool write_failed(const struct output *output, struct error *error)
 
 static bool write_all(struct output *output, const uint8_t *bytes, size_t total, struct error *error)
 {
-    if (output->sealed != NULL)
-        output->sealed_crc = crc32c_extend(output->sealed_crc, bytes, total);
+    if (output->sealed != NULL || output->upload != NULL)
+        file_checksums_add(&output->checksums, bytes, total);
+    if (output->upload != NULL) {
+        output->written += total;
+        return upload_write(output->upload, bytes, total, error);
+    }
     if (output->byte_stream != NULL) {
         output->written += total;
         return output->byte_stream->write(output->byte_stream, bytes, total, error);
@@ -234,6 +254,8 @@ static bool write_last(struct output *output, const uint8_t *bytes, size_t count
     output->direct = false;
     if (!write_all(output, bytes + whole, count - whole, error))
         return false;
+    if (output->upload != NULL)
+        return upload_finish(output->upload, error);
     return newfile_seal(&output->file, error);
 }
 
@@ -319,18 +341,20 @@ bool output_finish(struct output *output, uint64_t *size, struct error *error)
     return true;
 }
 
-uint32_t output_ciphertext_crc(const struct output *output)
+struct file_checksums output_checksums(const struct output *output)
 {
-    return output->sealed_crc;
+    return output->checksums;
 }
 
 const char *output_unpublished_path(const struct output *output)
 {
-    return output->file.temporary;
+    return output->upload != NULL ? upload_temporary_name(output->upload) : output->file.temporary;
 }
 
 bool output_publish(struct output *output, struct error *error)
 {
+    if (output->upload != NULL)
+        return upload_publish(output->upload, output->replace, error);
     if (!output->is_pipe)
         return newfile_publish(&output->file, output->replace, error);
     if (S_ISREG(output->mode) && fsync(output->fd) != 0)

@@ -15,6 +15,9 @@
 #define THROTTLED_SHRINKING 0.5
 #define THROTTLED_PAUSE_SHARE 0.75
 
+/* A first pass that read only the tracked changes does not show how long reading everything takes. */
+#define SLOW_READ_BYTES_A_SECOND 100e6
+
 enum {
     CATCH_UP_PASSES_MAX = PASSES_MAX / 2,
     THROTTLED_PASSES_MAX = PASSES_MAX - 10,
@@ -100,8 +103,9 @@ static void announce_pass(struct live *live, struct dirty_amount dirty)
  * next to nothing would make them look endless instead, so each leaf counts as at least one page. */
 static struct dirty_amount first_pass_amount(const struct passes_result *result)
 {
-    return (struct dirty_amount){.page_bytes = max_u64(result->data_bytes, result->read_bytes / LEAF_PAGES),
-                                 .leaf_bytes = result->read_bytes};
+    return (struct dirty_amount){.page_bytes =
+                                     max_u64(result->data_bytes, result->first_pass_bytes / LEAF_PAGES),
+                                 .leaf_bytes = result->first_pass_bytes};
 }
 
 /* `dirty` is what the tracker has counted. If that is not known, the pass reads everything. */
@@ -330,11 +334,14 @@ static bool converge(struct live *live, struct error *error)
 
 static bool first_pass(struct live *live, struct error *error)
 {
+    const struct passes_result *result = &live->passes->result;
+
     if (!pass_and_wait(live, (struct dirty_amount){0}, error))
         return false;
     live->first_pass_seconds = now_seconds() - live->pass_began;
-    if (live->tracker == NULL || live->passes->result.read_bytes == 0 ||
-        tracker_has_seen_requests(live->tracker))
+    if (result->first_pass_was_tracked)
+        live->first_pass_seconds += (double)result->size_bytes / SLOW_READ_BYTES_A_SECOND;
+    if (live->tracker == NULL || result->first_pass_bytes == 0 || tracker_has_seen_requests(live->tracker))
         return true;
     return abandon_tracker(live, "the kernel does not trace its requests", error);
 }

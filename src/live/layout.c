@@ -5,6 +5,7 @@
 #include "device/nodes.h"
 #include "device/stack.h"
 
+#include <inttypes.h>
 #include <string.h>
 #include <sys/sysmacros.h>
 
@@ -61,12 +62,18 @@ static bool refuse(const struct survey *survey, const char *predicate)
     return false;
 }
 
-static void add_to_checksum(struct layout *layout, const void *data, size_t bytes)
+static uint64_t extend_checksum(uint64_t checksum, const void *data, size_t bytes)
 {
     const uint8_t *octets = data;
 
     for (size_t i = 0; i < bytes; i++)
-        layout->checksum = (layout->checksum ^ octets[i]) * FNV_PRIME;
+        checksum = (checksum ^ octets[i]) * FNV_PRIME;
+    return checksum;
+}
+
+static void add_to_checksum(struct layout *layout, const void *data, size_t bytes)
+{
+    layout->checksum = extend_checksum(layout->checksum, data, bytes);
 }
 
 static void add_text_to_checksum(struct layout *layout, const char *text)
@@ -358,6 +365,7 @@ static bool look_into_bottom(const struct survey *survey, const char *directory)
     }
     if (sysfs_text(directory, "queue/zoned", zoned, sizeof zoned) && strcmp(zoned, "none") != 0)
         return refuse(survey, "is zoned");
+    disk->is_scsi = sysfs_has(directory, "device/scsi_disk");
     if (survey->disk != 0)
         return true;
 
@@ -409,6 +417,27 @@ bool layout_find(const struct device *source, struct layout *layout, struct text
                     layout->watched.window_count * sizeof(struct watch_window));
     add_to_checksum(layout, layout->watched.disks, layout->watched.disk_count * sizeof(struct watch_disk));
     return true;
+}
+
+/* The kernel gives each disk a new diskseq when it appears, or gets another medium or file. */
+uint64_t layout_attachment_checksum(const struct layout *layout, const struct device *source)
+{
+    static const char *const attributes[] = {"diskseq", "wwid", "loop/offset", "queue/logical_block_size"};
+    const struct text place =
+        text_printf("%" PRIu64 " %" PRIu64, (uint64_t)source->status.st_rdev, source->origin_bytes);
+    uint64_t checksum = extend_checksum(0, place.s, strlen(place.s) + 1);
+
+    for (size_t disk = 0; disk < layout->watched.disk_count; disk++) {
+        char directory[PATH_MAX] = "";
+        char text[256];
+
+        sysfs_directory("block", layout_device(layout, disk), directory);
+        for (size_t i = 0; i < COUNT_OF(attributes); i++) {
+            sysfs_text(directory, attributes[i], text, sizeof text);
+            checksum = extend_checksum(checksum, text, strlen(text) + 1);
+        }
+    }
+    return checksum;
 }
 
 /* Thin pools */

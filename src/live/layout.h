@@ -25,6 +25,10 @@ bool layout_find(const struct device *source, struct layout *layout, struct text
 bool layout_find_neighbours(const struct layout *layout, struct watch_neighbours *neighbours,
                             struct text *reason);
 
+/* Changes when the source or a device under it is removed and comes back, even with the same number. It is
+ * valid for one boot. */
+uint64_t layout_attachment_checksum(const struct layout *layout, const struct device *source);
+
 dev_t layout_device(const struct layout *layout, size_t disk);
 /* Whether the disk is at the bottom of the layout. */
 bool layout_takes_requests(const struct layout *layout, size_t disk);

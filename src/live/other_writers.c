@@ -22,6 +22,7 @@ struct other_writers {
     struct task task; /* for the namespaces under the source, of whose outages the user need not hear */
     struct bottom_disk disks[WATCH_DISKS_MAX];
     size_t count;
+    bool between_jobs;
 };
 
 /* True if another device covers the same bytes, or if the disk is a loop device on another block device. */
@@ -62,19 +63,27 @@ static const struct device *open_namespace(struct task *task, struct bottom_disk
     return disk->opened;
 }
 
+/* Nothing rules out other hosts on a networked disk that is not NVMe. A live copy takes that risk for its few
+ * minutes, during which a user would hardly move the workload to another host. */
 static bool rule_out_other_hosts(struct other_writers *writers, struct bottom_disk *disk,
-                                 const struct device *source, struct text *reason)
+                                 const struct layout *layout, const struct device *source)
 {
+    if (layout->watched.disks[disk->index].kind != WATCH_NVME)
+        return !writers->between_jobs || !block_is_networked(disk->number);
     disk->namespace = disk->index == 0 ? source : open_namespace(&writers->task, disk);
-    if (disk->namespace != NULL && device_excludes_other_hosts(disk->namespace, &disk->sharing_stamp))
-        return true;
-    *reason = text_printf("another host may share %.200s; if none writes to it, add --unshared",
-                          disk->index == 0 ? "it" : block_name(disk->number).s);
-    return false;
+    return disk->namespace != NULL &&
+           device_excludes_other_hosts(disk->namespace, writers->between_jobs, &disk->sharing_stamp);
+}
+
+static bool is_loop_device(dev_t disk)
+{
+    char directory[PATH_MAX];
+
+    return sysfs_directory("block", disk, directory) && sysfs_has(directory, "loop");
 }
 
 struct other_writers *other_writers_open(const struct device *source, const struct layout *layout,
-                                         bool is_unshared, struct text *reason)
+                                         struct other_hosts hosts, struct text *reason)
 {
     CLEANUP(other_writers_closep) struct other_writers *writers = calloc(1, sizeof *writers);
 
@@ -82,6 +91,7 @@ struct other_writers *other_writers_open(const struct device *source, const stru
         *reason = (struct text){"memory ran out"};
         return NULL;
     }
+    writers->between_jobs = hosts.between_jobs;
     task_begin(&writers->task, (struct task_callbacks){0}, 1, 0);
     for (size_t i = 0; i < layout->watched.disk_count; i++) {
         const dev_t number = layout_device(layout, i);
@@ -95,11 +105,20 @@ struct other_writers *other_writers_open(const struct device *source, const stru
 
         struct bottom_disk *disk = &writers->disks[writers->count++];
 
-        *disk =
-            (struct bottom_disk){.index = i, .number = number, .backing_stamp = block_backing_stamp(number)};
-        if (layout->watched.disks[i].kind == WATCH_NVME && !is_unshared &&
-            !rule_out_other_hosts(writers, disk, source, reason))
+        /* Writes to the rest of a loop device's file raise a doubt too. A backup can afford that, but a live
+         * copy would never catch up. */
+        *disk = (struct bottom_disk){
+            .index = i, .number = number, .backing_stamp = block_backing_stamp(number, hosts.between_jobs)};
+        if (hosts.between_jobs && !hosts.is_unshared && disk->backing_stamp == 0 && is_loop_device(number)) {
+            *reason =
+                (struct text){"the file under it cannot be seen; if nothing writes to that, add --unshared"};
             return NULL;
+        }
+        if (!hosts.is_unshared && !rule_out_other_hosts(writers, disk, layout, source)) {
+            *reason = text_printf("another host may share %.200s; if none writes to it, add --unshared",
+                                  i == 0 ? "it" : block_name(number).s);
+            return NULL;
+        }
     }
     return TAKE(writers);
 }
@@ -116,13 +135,14 @@ void other_writers_close(struct other_writers *writers)
     free(writers);
 }
 
-static bool may_another_host_have_written(const struct bottom_disk *disk)
+static bool may_another_host_have_written(const struct other_writers *writers, const struct bottom_disk *disk)
 {
     uint64_t stamp = 0;
 
     if (disk->namespace == NULL)
         return false;
-    return !device_excludes_other_hosts(disk->namespace, &stamp) || stamp != disk->sharing_stamp;
+    return !device_excludes_other_hosts(disk->namespace, writers->between_jobs, &stamp) ||
+           stamp != disk->sharing_stamp;
 }
 
 /* The file under a loop device can be written directly. A change of the file's stamp reveals that only while
@@ -138,7 +158,7 @@ static bool was_file_written(const struct bottom_disk *disk, uint64_t stamp,
 /* Other disks have no stamp, and are spared the search for one. */
 static uint64_t read_backing_stamp(const struct bottom_disk *disk)
 {
-    return disk->backing_stamp != 0 ? block_backing_stamp(disk->number) : 0;
+    return disk->backing_stamp != 0 ? block_backing_stamp(disk->number, true) : 0;
 }
 
 bool other_writers_may_have_written(struct other_writers *writers, volatile struct watch_state *state)
@@ -146,7 +166,8 @@ bool other_writers_may_have_written(struct other_writers *writers, volatile stru
     for (size_t i = 0; i < writers->count; i++) {
         const struct bottom_disk *disk = &writers->disks[i];
 
-        if (may_another_host_have_written(disk) || was_file_written(disk, read_backing_stamp(disk), state))
+        if (may_another_host_have_written(writers, disk) ||
+            was_file_written(disk, read_backing_stamp(disk), state))
             return true;
     }
     return false;
@@ -161,9 +182,29 @@ bool other_writers_renew(struct other_writers *writers, volatile struct watch_st
         const bool was_written = __atomic_exchange_n(&state->was_written[disk->index], 0, __ATOMIC_SEQ_CST);
         const uint64_t stamp = read_backing_stamp(disk);
 
-        if (may_another_host_have_written(disk) || (!was_written && was_file_written(disk, stamp, state)))
+        if (may_another_host_have_written(writers, disk) ||
+            (!was_written && was_file_written(disk, stamp, state)))
             may_have_written = true;
         disk->backing_stamp = stamp;
     }
     return may_have_written;
+}
+
+struct writer_stamps other_writers_stamps(const struct other_writers *writers)
+{
+    struct writer_stamps stamps = {0};
+
+    for (size_t i = 0; i < writers->count; i++) {
+        stamps.backing[i] = writers->disks[i].backing_stamp;
+        stamps.sharing[i] = writers->disks[i].sharing_stamp;
+    }
+    return stamps;
+}
+
+void other_writers_restore(struct other_writers *writers, const struct writer_stamps *stamps)
+{
+    for (size_t i = 0; i < writers->count; i++) {
+        writers->disks[i].backing_stamp = stamps->backing[i];
+        writers->disks[i].sharing_stamp = stamps->sharing[i];
+    }
 }

@@ -1,25 +1,10 @@
 #include "live/program.h"
 
-#ifdef NSCLONE_BPF_OBJECT
+#include "base/cleanup.h"
+#include "live/ebpf.h"
 
-#include <bpf/bpf.h>
-#include <bpf/libbpf.h>
-#include <errno.h>
 #include <string.h>
 #include <sys/mman.h>
-
-__asm__(".pushsection .rodata\n"
-        ".balign 8\n"
-        "watch_object: .incbin \"" NSCLONE_BPF_OBJECT "\"\n"
-        "watch_object_end:\n"
-        ".popsection");
-
-extern const char watch_object[] __attribute__((visibility("hidden")));
-extern const char watch_object_end[] __attribute__((visibility("hidden")));
-
-enum {
-    IN_FLIGHT_BATCH = 512
-};
 
 static const char *const hook_names[HOOK_COUNT] = {
     [HOOK_REQUEST_DONE] = "on_request_done", [HOOK_REQUEST_ISSUED] = "on_request_issued",
@@ -27,123 +12,143 @@ static const char *const hook_names[HOOK_COUNT] = {
     [HOOK_BIO_REMAPPED] = "on_bio_remapped", [HOOK_BIO_QUEUED] = "on_bio_queued",
 };
 
+/* As they are pinned. */
+static const char *const map_names[SHARED_MAPS] = {
+    [SHARED_STATE] = "state", [SHARED_DIRTY_WORDS] = "dirty_words", [SHARED_IN_FLIGHT] = "in_flight"};
+
+enum {
+    IN_FLIGHT_BATCH = 512
+};
+
 static bool uses_hook(const struct program *program, enum hook hook)
 {
-    return hook == HOOK_REQUEST_DONE || program->follows_bios == (hook >= HOOK_BIO_DONE);
+    return hook < HOOK_BIO_DONE || program->follows_bios;
 }
 
-static bool size_map(const struct program *program, const char *name, size_t entries)
+static void begin(struct program *program, bool follows_bios, size_t dirty_word_count)
 {
-    struct bpf_map *map = bpf_object__find_map_by_name(program->object, name);
-
-    return map != NULL && bpf_map__set_max_entries(map, (uint32_t)entries) == 0;
+    *program =
+        (struct program){.is_open = true, .follows_bios = follows_bios, .dirty_word_count = dirty_word_count};
+    memset(program->hook_fds, -1, sizeof program->hook_fds);
+    memset(program->link_fds, -1, sizeof program->link_fds);
+    memset(program->map_fds, -1, sizeof program->map_fds);
 }
 
-static bool configure(struct program *program, const struct watch_settings *settings)
+static void *share_map(const struct program *program, enum shared_map map, size_t bytes)
 {
-    struct bpf_map *constants = bpf_object__find_map_by_name(program->object, ".rodata");
-
-    for (enum hook i = 0; i < HOOK_COUNT; i++) {
-        program->hooks[i] = bpf_object__find_program_by_name(program->object, hook_names[i]);
-        if (program->hooks[i] == NULL ||
-            bpf_program__set_autoload(program->hooks[i], uses_hook(program, i)) != 0)
-            return false;
-    }
-    if (!size_map(program, "dirty_words", program->dirty_word_count) ||
-        !size_map(program, "in_flight", WATCH_IN_FLIGHT_MAX) ||
-        !size_map(program, "handed_down", program->follows_bios ? WATCH_HANDED_DOWN_MAX : 1))
-        return false;
-    return constants != NULL && bpf_map__set_initial_value(constants, settings, sizeof *settings) == 0;
-}
-
-static void *share_map(const struct program *program, const char *name, size_t bytes)
-{
-    void *memory = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED,
-                        bpf_object__find_map_fd_by_name(program->object, name), 0);
+    void *memory = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED, program->map_fds[map], 0);
 
     return memory != MAP_FAILED ? memory : NULL;
 }
 
-/* Leaves errno set if it fails. */
-static bool load(struct program *program, const struct watch_settings *settings)
+static bool share_maps(struct program *program)
 {
-    program->object =
-        bpf_object__open_mem(watch_object, (uintptr_t)watch_object_end - (uintptr_t)watch_object, NULL);
-    if (program->object == NULL || !configure(program, settings) || bpf_object__load(program->object) != 0)
-        return false;
-    program->in_flight_fd = bpf_object__find_map_fd_by_name(program->object, "in_flight");
-    program->state = share_map(program, ".bss", sizeof *program->state);
-    program->dirty_words = share_map(program, "dirty_words", program->dirty_word_count * sizeof(uint64_t));
+    program->state = share_map(program, SHARED_STATE, sizeof *program->state);
+    program->dirty_words =
+        share_map(program, SHARED_DIRTY_WORDS, program->dirty_word_count * sizeof(uint64_t));
     return program->state != NULL && program->dirty_words != NULL;
 }
 
-/* Leaves errno set if it fails. */
-static bool attach(struct program *program)
+static bool load_object(struct program *program, const struct watch_settings *settings)
 {
-    for (enum hook i = 0; i < HOOK_COUNT; i++) {
-        if (!uses_hook(program, i))
-            continue;
-        program->links[i] = bpf_program__attach(program->hooks[i]);
-        if (program->links[i] == NULL)
-            return false;
-    }
-    return true;
-}
+    struct ebpf_part hooks[HOOK_COUNT];
+    struct ebpf_part maps[] = {
+        {".bss", .fd = &program->map_fds[SHARED_STATE]},
+        {"dirty_words", program->dirty_word_count, &program->map_fds[SHARED_DIRTY_WORDS]},
+        {"in_flight", WATCH_IN_FLIGHT_MAX, &program->map_fds[SHARED_IN_FLIGHT]},
+        {"handed_down", program->follows_bios ? WATCH_HANDED_DOWN_MAX : 1, NULL},
+    };
 
-static struct text describe_failure(void)
-{
-    return text_printf("eBPF is not available (%s; it needs root, and Linux 5.17 with BTF)", strerror(errno));
+    for (enum hook i = 0; i < HOOK_COUNT; i++)
+        hooks[i] =
+            (struct ebpf_part){hook_names[i], .fd = uses_hook(program, i) ? &program->hook_fds[i] : NULL};
+    return ebpf_load(hooks, COUNT_OF(hooks), maps, COUNT_OF(maps), settings, sizeof *settings);
 }
 
 bool program_load(struct program *program, const struct watch_settings *settings, size_t dirty_word_count,
                   struct text *reason)
 {
-    const libbpf_print_fn_t printer = libbpf_set_print(NULL);
-
-    program->dirty_word_count = dirty_word_count;
-    program->follows_bios = settings->bio_disk != 0;
-
-    const bool ok = load(program, settings);
-
-    if (!ok)
-        *reason = describe_failure();
-    libbpf_set_print(printer);
-    return ok;
+    begin(program, settings->bio_disk != 0, dirty_word_count);
+    if (load_object(program, settings) && share_maps(program))
+        return true;
+    *reason = ebpf_describe_failure();
+    return false;
 }
 
 bool program_attach(struct program *program, struct text *reason)
 {
-    const libbpf_print_fn_t printer = libbpf_set_print(NULL);
-    const bool ok = attach(program);
+    for (enum hook i = 0; i < HOOK_COUNT; i++) {
+        if (!uses_hook(program, i))
+            continue;
+        program->link_fds[i] = ebpf_attach(program->hook_fds[i]);
+        if (program->link_fds[i] < 0) {
+            *reason = ebpf_describe_failure();
+            return false;
+        }
+    }
+    return true;
+}
 
-    if (!ok)
-        *reason = describe_failure();
-    libbpf_set_print(printer);
-    return ok;
+/* Calls `visit` for each descriptor that a pinned program needs, until it fails. */
+static bool visit_pins(struct program *program, const char *directory,
+                       bool (*visit)(const char *path, int *fd))
+{
+    for (enum shared_map i = 0; i < SHARED_MAPS; i++) {
+        if (!visit(text_printf("%s/%s", directory, map_names[i]).s, &program->map_fds[i]))
+            return false;
+    }
+    for (enum hook i = 0; i < HOOK_COUNT; i++) {
+        if (uses_hook(program, i) &&
+            (!visit(text_printf("%s/%s", directory, hook_names[i]).s, &program->hook_fds[i]) ||
+             !visit(text_printf("%s/%s_link", directory, hook_names[i]).s, &program->link_fds[i])))
+            return false;
+    }
+    return true;
+}
+
+static bool pin(const char *path, int *fd)
+{
+    return ebpf_pin(*fd, path);
+}
+
+bool program_pin(struct program *program, const char *directory)
+{
+    return visit_pins(program, directory, pin);
+}
+
+static bool open_pinned(const char *path, int *fd)
+{
+    *fd = ebpf_open_pinned(path);
+    return *fd >= 0;
+}
+
+bool program_reopen(struct program *program, const char *directory, bool follows_bios,
+                    size_t dirty_word_count)
+{
+    begin(program, follows_bios, dirty_word_count);
+    return visit_pins(program, directory, open_pinned) && share_maps(program);
 }
 
 void program_close(struct program *program)
 {
-    for (size_t i = HOOK_COUNT; i-- > 0;)
-        bpf_link__destroy(program->links[i]);
+    if (!program->is_open)
+        return;
+    for (size_t i = HOOK_COUNT; i-- > 0;) {
+        closep(&program->link_fds[i]);
+        closep(&program->hook_fds[i]);
+    }
+    for (size_t i = 0; i < SHARED_MAPS; i++)
+        closep(&program->map_fds[i]);
     if (program->state != NULL)
         munmap((void *)program->state, sizeof *program->state);
     if (program->dirty_words != NULL)
         munmap(program->dirty_words, program->dirty_word_count * sizeof(uint64_t));
-    bpf_object__close(program->object);
+    *program = (struct program){0};
 }
 
 bool program_add_misses(const struct program *program, enum hook hook, uint64_t *misses)
 {
-    struct bpf_prog_info info = {0};
-    uint32_t bytes = sizeof info;
-
-    if (!uses_hook(program, hook))
-        return true;
-    if (bpf_obj_get_info_by_fd(bpf_program__fd(program->hooks[hook]), &info, &bytes) != 0)
-        return false;
-    *misses += info.recursion_misses;
-    return true;
+    return !uses_hook(program, hook) || ebpf_add_misses(program->hook_fds[hook], misses);
 }
 
 bool program_visit_in_flight(const struct program *program,
@@ -151,78 +156,35 @@ bool program_visit_in_flight(const struct program *program,
 {
     uint64_t addresses[IN_FLIGHT_BATCH];
     struct watch_range ranges[IN_FLIGHT_BATCH];
-    uint32_t position = 0;
-    int result = 0;
+    struct ebpf_listing listing = {.fd = program->map_fds[SHARED_IN_FLIGHT],
+                                   .keys = addresses,
+                                   .values = ranges,
+                                   .capacity = IN_FLIGHT_BATCH};
 
-    /* An empty map, as in a pause, is much quicker to recognise than to list. */
-    if (bpf_map_get_next_key(program->in_flight_fd, NULL, addresses) == -ENOENT)
-        return true;
-    while (result == 0) {
-        uint32_t count = IN_FLIGHT_BATCH;
+    for (size_t i = 0; !program->follows_bios && i < COUNT_OF(program->state->seats); i++) {
+        const volatile struct watch_seat *seat = &program->state->seats[i];
+        const struct watch_range range = watch_seat_range(__atomic_load_n(&seat->write, __ATOMIC_SEQ_CST));
 
-        result = bpf_map_lookup_batch(program->in_flight_fd, &position, &position, addresses, ranges, &count,
-                                      NULL);
-        if (result != 0 && result != -ENOENT)
+        if (range.start < range.end)
+            visit(context, (struct write_in_flight){seat->address, {range.start, range.end}, true});
+    }
+    while (!listing.has_ended) {
+        if (!ebpf_list_next(&listing))
             return false;
-        for (uint32_t i = 0; i < count; i++)
-            visit(context, (struct write_in_flight){addresses[i], {ranges[i].start, ranges[i].end}});
+        for (uint32_t i = 0; i < listing.count; i++)
+            visit(context, (struct write_in_flight){addresses[i], {ranges[i].start, ranges[i].end}, false});
     }
     return true;
 }
 
-struct range program_forget_write(const struct program *program, uint64_t address)
+struct range program_forget_write(const struct program *program, struct write_in_flight write)
 {
+    volatile struct watch_seat *seat = &program->state->seats[watch_seat_index(write.address)];
     struct watch_range range;
 
-    if (bpf_map_lookup_and_delete_elem(program->in_flight_fd, &address, &range) != 0)
+    if (write.is_in_seat)
+        range = watch_seat_range(__atomic_exchange_n(&seat->write, 0, __ATOMIC_SEQ_CST));
+    else if (!ebpf_take_element(program->map_fds[SHARED_IN_FLIGHT], &write.address, &range))
         return (struct range){0};
     return (struct range){range.start, range.end};
 }
-
-#else
-
-bool program_load(struct program *program, const struct watch_settings *settings, size_t dirty_word_count,
-                  struct text *reason)
-{
-    (void)settings;
-    (void)dirty_word_count;
-    return program_attach(program, reason);
-}
-
-bool program_attach(struct program *program, struct text *reason)
-{
-    (void)program;
-    *reason = (struct text){"this nsclone was built without eBPF"};
-    return false;
-}
-
-void program_close(struct program *program)
-{
-    (void)program;
-}
-
-bool program_add_misses(const struct program *program, enum hook hook, uint64_t *misses)
-{
-    (void)program;
-    (void)hook;
-    *misses = 0;
-    return false;
-}
-
-bool program_visit_in_flight(const struct program *program,
-                             void (*visit)(void *context, struct write_in_flight write), void *context)
-{
-    (void)program;
-    (void)visit;
-    (void)context;
-    return false;
-}
-
-struct range program_forget_write(const struct program *program, uint64_t address)
-{
-    (void)program;
-    (void)address;
-    return (struct range){0};
-}
-
-#endif

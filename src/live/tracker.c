@@ -10,12 +10,18 @@
 
 #include <string.h>
 
+#define DOUBT_LAYOUT "a device under it has got a new table or another geometry"
+#define DOUBT_OTHER_WRITER \
+    "another host, or a program that writes to the file under it, may have written to it"
+#define DOUBT_BYPASS "a write has bypassed it, through a device under it"
+#define DOUBT_SKIPPED "the kernel has skipped a run of the tracker's program"
+#define DOUBT_UNPLACED "it has had a command whose place the tracker cannot tell, or a table was reloaded"
+
 enum {
     QUIET_US = 20000, /* without the completion of an old write, after which there is probably none left */
     QUIET_WAITS_MAX = 25,
 };
 
-/* A period lasts from one tracker_take_dirty to the next. */
 struct tracker {
     const struct device *device;
     struct tracker_settings settings;
@@ -29,22 +35,17 @@ struct tracker {
     struct other_writers *other_writers; /* NULL while there is an obstacle */
     struct text obstacle;
 
-    /* The counts at the start of the period. */
-    uint64_t lost_writes;
-    uint64_t bypassing_writes;
-    uint64_t missed_completions;
-
-    bool has_unseen_writes;   /* a count has found some in this period */
-    bool is_bypass_in_flight; /* a write that bypassed the source earlier may complete in this period */
-    bool are_old_writes_done; /* those that were queued before the programs were attached */
+    struct tracker_period period;
+    bool relies_on_issuing;
+    const char *doubt;
+    uint64_t attachment_checksum; /* when it was started */
 
     /* Too large for the stack. */
     struct layout latest_layout;
     struct watch_neighbours latest_neighbours;
 };
 
-/* Why the device's writes can never be tracked, or NULL. */
-static const char *lasting_obstacle(const struct device *device)
+const char *tracker_lasting_obstacle(const struct device *device)
 {
     char directory[PATH_MAX];
 
@@ -76,8 +77,10 @@ static bool survey(struct tracker *tracker)
         tracker->obstacle = (struct text){"its RAID level has changed"};
         return false;
     }
-    tracker->other_writers =
-        other_writers_open(device, &tracker->layout, tracker->settings.is_unshared, &tracker->obstacle);
+    tracker->other_writers = other_writers_open(
+        device, &tracker->layout,
+        (struct other_hosts){tracker->settings.is_unshared, tracker->settings.outlasts_job},
+        &tracker->obstacle);
     return tracker->other_writers != NULL;
 }
 
@@ -123,16 +126,42 @@ static bool is_layout_current(struct tracker *tracker)
     return update_neighbours(tracker);
 }
 
-/* Counts what may have changed the source without making pages dirty. The count never falls, and it rises
- * whenever it cannot be read. */
-static uint64_t count_lost_writes(const struct tracker *tracker)
+/* The kernel skips the program for completions whenever a request of any disk completes in an interrupt of
+ * that program. On a machine with several busy disks, no day passes without that. But the program for issued
+ * requests has seen all that matters of such a request, unless it went to a member of a linear array. */
+static bool may_rely_on_issuing(const struct tracker *tracker)
 {
-    uint64_t count = tracker->program.state->unknown_writes;
+    const struct layout *layout = &tracker->layout;
 
-    if (!program_add_misses(&tracker->program, HOOK_REQUEST_DONE, &count) ||
+    return tracker->settings.outlasts_job && (layout->follows_bios || layout->watched.disk_count == 1);
+}
+
+/* The count never falls, and it rises whenever it cannot be read. */
+static uint64_t count_skipped_runs(const struct tracker *tracker)
+{
+    const enum hook of_requests = tracker->relies_on_issuing ? HOOK_REQUEST_ISSUED : HOOK_REQUEST_DONE;
+    uint64_t count = 0;
+
+    if (!program_add_misses(&tracker->program, of_requests, &count) ||
         !program_add_misses(&tracker->program, HOOK_BIO_QUEUED, &count))
-        return tracker->lost_writes + 1;
+        return tracker->period.skipped_runs + 1;
     return count;
+}
+
+/* Whether something may have changed the source in this period without making pages dirty. */
+static const char *find_lost_writes(struct tracker *tracker, bool renews)
+{
+    const struct tracker_period before = tracker->period;
+    const uint64_t unknown_writes = tracker->program.state->unknown_writes;
+    const uint64_t skipped_runs = count_skipped_runs(tracker);
+
+    if (renews) {
+        tracker->period.unknown_writes = unknown_writes;
+        tracker->period.skipped_runs = skipped_runs;
+    }
+    if (unknown_writes != before.unknown_writes)
+        return DOUBT_UNPLACED;
+    return skipped_runs != before.skipped_runs ? DOUBT_SKIPPED : NULL;
 }
 
 static uint64_t count_missed_completions(const struct tracker *tracker)
@@ -140,7 +169,7 @@ static uint64_t count_missed_completions(const struct tracker *tracker)
     uint64_t count = 0;
 
     if (!program_add_misses(&tracker->program, HOOK_BIO_DONE, &count))
-        return tracker->missed_completions + 1;
+        return tracker->period.missed_completions + 1;
     return count;
 }
 
@@ -148,67 +177,67 @@ static uint64_t count_missed_completions(const struct tracker *tracker)
  * the source has once been seen without writes in flight. */
 static bool may_have_missed_old_write(struct tracker *tracker, bool renews)
 {
-    if (!tracker->layout.follows_bios || tracker->are_old_writes_done)
+    if (!tracker->layout.follows_bios || tracker->period.are_old_writes_done)
         return false;
 
     const bool is_idle = !block_is_being_written(layout_device(&tracker->layout, 0));
     const uint64_t count = count_missed_completions(tracker);
-    const bool has_missed = count != tracker->missed_completions;
+    const bool has_missed = count != tracker->period.missed_completions;
 
     if (renews || !has_missed) {
-        tracker->missed_completions = count;
-        tracker->are_old_writes_done = is_idle;
+        tracker->period.missed_completions = count;
+        tracker->period.are_old_writes_done = is_idle;
     }
     return has_missed;
 }
 
 static bool was_bypassed(const struct tracker *tracker)
 {
-    return tracker->is_bypass_in_flight ||
-           tracker->program.state->bypassing_writes != tracker->bypassing_writes;
+    return tracker->period.is_bypass_in_flight ||
+           tracker->program.state->bypassing_writes != tracker->period.bypassing_writes;
 }
 
 /* A write that bypasses the source is seen when it is queued, so the next pass could read its blocks too
  * early. */
 static void await_bypassing_writes(struct tracker *tracker)
 {
-    tracker->bypassing_writes = tracker->program.state->bypassing_writes;
-    tracker->is_bypass_in_flight = false;
-    for (size_t i = 1; i < tracker->layout.watched.disk_count && !tracker->is_bypass_in_flight; i++)
-        tracker->is_bypass_in_flight = !block_await_writes(layout_device(&tracker->layout, i));
+    tracker->period.bypassing_writes = tracker->program.state->bypassing_writes;
+    tracker->period.is_bypass_in_flight = false;
+    for (size_t i = 1; i < tracker->layout.watched.disk_count && !tracker->period.is_bypass_in_flight; i++)
+        tracker->period.is_bypass_in_flight = !block_await_writes(layout_device(&tracker->layout, i));
 }
 
-/* Starts a period. False if writes may have been lost in the one that ends. */
-static bool renew(struct tracker *tracker)
+/* Starts a period. Gives why writes may have been lost in the one that ends, or NULL. */
+static const char *renew(struct tracker *tracker)
 {
-    bool is_complete = is_layout_current(tracker);
+    const char *doubt = is_layout_current(tracker) ? NULL : DOUBT_LAYOUT;
 
-    if (is_complete)
-        is_complete = !other_writers_renew(tracker->other_writers, tracker->program.state);
-    if (!is_complete) {
+    if (doubt == NULL && other_writers_renew(tracker->other_writers, tracker->program.state))
+        doubt = DOUBT_OTHER_WRITER;
+    if (doubt != NULL) {
         if (!survey(tracker))
-            return false;
+            return doubt;
         publish_layout(tracker);
     }
     if (was_bypassed(tracker)) {
         await_bypassing_writes(tracker);
-        is_complete = false;
+        doubt = DOUBT_BYPASS;
     }
 
-    if (tracker->has_unseen_writes || unseen_writes_exist(&tracker->unseen, false))
-        is_complete = false;
-    tracker->has_unseen_writes = false;
+    if (tracker->period.has_unseen_writes || unseen_writes_exist(&tracker->unseen, false))
+        doubt = DOUBT_SKIPPED;
+    tracker->period.has_unseen_writes = false;
+    if (may_have_missed_old_write(tracker, true))
+        doubt = DOUBT_SKIPPED;
 
-    const uint64_t lost_before = tracker->lost_writes;
-    const bool has_missed_old_write = may_have_missed_old_write(tracker, true);
+    const char *loss = find_lost_writes(tracker, true);
 
-    tracker->lost_writes = count_lost_writes(tracker);
-    if (is_complete && !has_missed_old_write && tracker->lost_writes == lost_before)
-        return true;
+    if (doubt == NULL && loss == NULL)
+        return NULL;
 
     /* Everything will be read, so the requests that have gone unseen so far no longer matter. */
     unseen_writes_renew(&tracker->unseen);
-    return false;
+    return doubt != NULL ? doubt : loss;
 }
 
 static bool attach(struct tracker *tracker)
@@ -242,7 +271,7 @@ static void await_old_writes(struct tracker *tracker)
 {
     const volatile struct watch_state *state = tracker->program.state;
 
-    tracker->are_old_writes_done = block_await_writes(layout_device(&tracker->layout, 0));
+    tracker->period.are_old_writes_done = block_await_writes(layout_device(&tracker->layout, 0));
 
     /* dm-crypt and dm-thin count a write as in flight only once they pass it down. */
     for (int waits = 0; waits < QUIET_WAITS_MAX; waits++) {
@@ -254,14 +283,14 @@ static void await_old_writes(struct tracker *tracker)
     }
     if (was_bypassed(tracker))
         await_bypassing_writes(tracker);
-    tracker->missed_completions = count_missed_completions(tracker);
-    tracker->lost_writes = count_lost_writes(tracker);
+    tracker->period.missed_completions = count_missed_completions(tracker);
+    find_lost_writes(tracker, true);
 }
 
 struct tracker *tracker_start(const struct device *device, struct tracker_settings settings,
                               struct text *reason)
 {
-    const char *problem = lasting_obstacle(device);
+    const char *problem = tracker_lasting_obstacle(device);
     struct tracker *tracker = problem == NULL ? calloc(1, sizeof *tracker) : NULL;
 
     if (tracker == NULL) {
@@ -277,6 +306,9 @@ struct tracker *tracker_start(const struct device *device, struct tracker_settin
     }
     tracker->unseen = (struct unseen_writes){.program = &tracker->program, .layout = &tracker->layout};
     unseen_writes_renew(&tracker->unseen);
+    tracker->relies_on_issuing = may_rely_on_issuing(tracker);
+    if (settings.outlasts_job)
+        tracker->attachment_checksum = layout_attachment_checksum(&tracker->layout, device);
     if (tracker->layout.follows_bios)
         await_old_writes(tracker);
     return tracker;
@@ -330,6 +362,22 @@ static void count_in_flight(void *context, struct write_in_flight write)
     sum->count.leaf_bytes += align_up(range.end, LEAF_BYTES) - align_down(range.start, LEAF_BYTES);
 }
 
+/* As renew, but the period goes on. */
+static const char *find_doubt(struct tracker *tracker)
+{
+    if (tracker->period.has_unseen_writes)
+        return DOUBT_SKIPPED;
+    if (!is_layout_current(tracker))
+        return DOUBT_LAYOUT;
+    if (other_writers_may_have_written(tracker->other_writers, tracker->program.state))
+        return DOUBT_OTHER_WRITER;
+    if (was_bypassed(tracker))
+        return DOUBT_BYPASS;
+    if (may_have_missed_old_write(tracker, false))
+        return DOUBT_SKIPPED;
+    return find_lost_writes(tracker, false);
+}
+
 struct dirty_amount tracker_count_dirty(struct tracker *tracker)
 {
     const uint64_t size_bytes = tracker->device->disk.size_bytes;
@@ -342,14 +390,13 @@ struct dirty_amount tracker_count_dirty(struct tracker *tracker)
     const struct dirty_count done = dirty_set_count(&tracker->dirty);
     const bool seems_clean = done.page_bytes + in_flight.count.page_bytes == 0;
 
-    tracker->has_unseen_writes |= unseen_writes_exist(&tracker->unseen, seems_clean);
+    tracker->period.has_unseen_writes |= unseen_writes_exist(&tracker->unseen, seems_clean);
 
     /* Nothing tells whether a passthrough command is still running. That matters once the rest is copied. */
-    tracker->has_unseen_writes |= seems_clean && in_flight.has_unplaced && !tracker->layout.follows_bios;
-    if (tracker->has_unseen_writes || !is_layout_current(tracker) ||
-        other_writers_may_have_written(tracker->other_writers, tracker->program.state) ||
-        was_bypassed(tracker) || may_have_missed_old_write(tracker, false) ||
-        count_lost_writes(tracker) != tracker->lost_writes)
+    tracker->period.has_unseen_writes |=
+        seems_clean && in_flight.has_unplaced && !tracker->layout.follows_bios;
+    tracker->doubt = find_doubt(tracker);
+    if (tracker->doubt != NULL)
         return (struct dirty_amount){.is_known = false};
     return (struct dirty_amount){
         .is_known = true,
@@ -374,30 +421,134 @@ static void retire_if_complete(void *context, struct write_in_flight write)
     if (write.range.start == write.range.end || block_is_being_written(layout_device(&tracker->layout, 0)))
         return;
 
-    const struct range range = program_forget_write(&tracker->program, write.address);
+    const struct range range = program_forget_write(&tracker->program, write);
 
     dirty_set_add_units(&tracker->dirty, within_source(tracker->device, range));
-    __atomic_fetch_add(&tracker->program.state->completed_bytes, range.end - range.start, __ATOMIC_SEQ_CST);
+    __atomic_fetch_add(&tracker->program.state->completed_bytes[0].count, range.end - range.start,
+                       __ATOMIC_SEQ_CST);
 }
 
 /* Only before a pass that reads everything. */
 static void forget_passthrough(void *program, struct write_in_flight write)
 {
     if (write.range.start == write.range.end)
-        program_forget_write(program, write.address);
+        program_forget_write(program, write);
 }
 
 struct map *tracker_take_dirty(struct tracker *tracker)
 {
-    if (tracker->has_unseen_writes)
+    if (tracker->period.has_unseen_writes)
         program_visit_in_flight(&tracker->program, forget_passthrough, &tracker->program);
     if (!tracker->layout.follows_bios && !block_is_being_written(layout_device(&tracker->layout, 0)))
         program_visit_in_flight(&tracker->program, retire_if_complete, tracker);
 
-    const bool is_complete = renew(tracker);
+    tracker->doubt = renew(tracker);
+
     /* A write that seems to be in flight may have completed unseen. */
     const bool has_in_flight = program_visit_in_flight(&tracker->program, mark_in_flight, tracker);
     struct map *taken = dirty_set_take(&tracker->dirty);
 
-    return is_complete && has_in_flight ? taken : NULL;
+    return tracker->doubt == NULL && has_in_flight ? taken : NULL;
+}
+
+const char *tracker_doubt(const struct tracker *tracker)
+{
+    return tracker->doubt != NULL ? tracker->doubt : "its writes in flight cannot be listed";
+}
+
+/* Between jobs */
+
+bool tracker_pin(struct tracker *tracker, const char *directory)
+{
+    return program_pin(&tracker->program, directory);
+}
+
+void tracker_remember(const struct tracker *tracker, struct tracker_memory *memory)
+{
+    *memory = (struct tracker_memory){
+        .size_bytes = tracker->dirty.size_bytes,
+        .follows_bios = tracker->program.follows_bios,
+        .relies_on_issuing = tracker->relies_on_issuing,
+        .layout_checksum = tracker->layout.checksum,
+        .attachment_checksum = tracker->attachment_checksum,
+        .period = tracker->period,
+        .known_shortfall_bytes = tracker->unseen.known_shortfall_bytes,
+        .stamps = other_writers_stamps(tracker->other_writers),
+    };
+}
+
+static bool reopen(struct tracker *tracker, const char *directory, const struct tracker_memory *memory)
+{
+    if (!dirty_set_open(&tracker->dirty, memory->size_bytes) ||
+        !program_reopen(&tracker->program, directory, memory->follows_bios, tracker->dirty.word_count))
+        return false;
+    tracker->dirty.words = tracker->program.dirty_words;
+    tracker->period = memory->period;
+    tracker->relies_on_issuing = memory->relies_on_issuing;
+    tracker->unseen =
+        (struct unseen_writes){&tracker->program, &tracker->layout, memory->known_shortfall_bytes};
+    return true;
+}
+
+/* Nothing tells whether a passthrough command that seems to be in flight has completed unseen. A bio without
+ * a range is only a flush, or a bypass that has been counted. */
+static bool has_unplaced_in_flight(struct tracker *tracker)
+{
+    struct in_flight_count in_flight = {.device = tracker->device};
+
+    if (tracker->layout.follows_bios)
+        return false;
+    return !program_visit_in_flight(&tracker->program, count_in_flight, &in_flight) || in_flight.has_unplaced;
+}
+
+static const char *resume(struct tracker *tracker, const char *directory, const struct tracker_memory *memory)
+{
+    if (tracker->device->disk.size_bytes != memory->size_bytes)
+        return "it has been resized";
+    if (!survey(tracker))
+        return tracker->obstacle.s;
+    tracker->attachment_checksum = layout_attachment_checksum(&tracker->layout, tracker->device);
+    if (tracker->attachment_checksum != memory->attachment_checksum)
+        return "it, or a device under it, has been attached anew or replaced";
+    if (tracker->layout.checksum != memory->layout_checksum)
+        return DOUBT_LAYOUT;
+    if (!reopen(tracker, directory, memory))
+        return "a part of its tracker has been removed";
+    other_writers_restore(tracker->other_writers, &memory->stamps);
+    tracker->program.state->neighbours = tracker->neighbours;
+    tracker->program.state->has_seen_io = 0;
+    if (!tracker_count_dirty(tracker).is_known)
+        return tracker_doubt(tracker);
+    return has_unplaced_in_flight(tracker) ? DOUBT_UNPLACED : NULL;
+}
+
+struct tracker *tracker_resume(const struct device *device, struct tracker_settings settings,
+                               const char *directory, const struct tracker_memory *memory,
+                               struct text *reason)
+{
+    struct tracker *tracker = calloc(1, sizeof *tracker);
+    const char *doubt = "memory ran out";
+
+    if (tracker != NULL) {
+        tracker->device = device;
+        tracker->settings = settings;
+        doubt = resume(tracker, directory, memory);
+    }
+    if (doubt == NULL)
+        return tracker;
+    *reason = text_printf("%s", doubt);
+    tracker_free(tracker);
+    return NULL;
+}
+
+uint64_t tracker_peek(const char *directory, const struct tracker_memory *memory)
+{
+    struct tracker *tracker = calloc(1, sizeof *tracker);
+    uint64_t bytes = BYTES_UNKNOWN;
+
+    if (tracker != NULL && reopen(tracker, directory, memory) && !was_bypassed(tracker) &&
+        find_lost_writes(tracker, false) == NULL)
+        bytes = dirty_set_count(&tracker->dirty).page_bytes;
+    tracker_free(tracker);
+    return bytes;
 }

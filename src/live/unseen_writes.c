@@ -25,7 +25,11 @@ static uint64_t kernel_count(const struct layout *layout)
 
 static uint64_t program_count(const struct program *program)
 {
-    return __atomic_load_n(&program->state->completed_bytes, __ATOMIC_SEQ_CST);
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < WATCH_COUNTERS; i++)
+        bytes += __atomic_load_n(&program->state->completed_bytes[i].count, __ATOMIC_SEQ_CST);
+    return bytes;
 }
 
 /* The kernel counts a request just after the program has, so a sample that reads the kernel's count first can

@@ -4,12 +4,16 @@
 
 typedef unsigned long long watch_word;
 
+/* As a fraction of 2^64. Multiplying by it spreads neighbouring keys evenly. */
+#define WATCH_GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
+
 /* The dirty set is an array of words: a hash table of leaves, and then a bitmap of coarse units.
  *
  * A slot of the table is 0 if it is free. Otherwise it holds a leaf's number above a bit for each page of the
  * leaf. Since a slot is one word, a program fills it and the tracker empties it with one atomic operation
  * each, and neither waits for the other. In a race a leaf may get two slots, which does no harm. */
 enum {
+    WATCH_SECTOR_SHIFT = 9,
     WATCH_PAGE_SHIFT = 12,
     WATCH_LEAF_SHIFT = 16,
     WATCH_LEAF_PAGES = 16,
@@ -34,6 +38,9 @@ enum {
     WATCH_NEIGHBOURS_MAX = 4096,
     WATCH_IN_FLIGHT_MAX = 32768,
     WATCH_HANDED_DOWN_MAX = 8192,
+    WATCH_SEAT_SHIFT = 15, /* log2 of the seats */
+    WATCH_SEAT_LENGTH_BITS = 20,
+    WATCH_COUNTERS = 64,
     WATCH_MINOR_BITS = 20, /* of the kernel's device numbers */
 };
 
@@ -53,6 +60,7 @@ struct watch_disk {
     unsigned int lba_shift; /* log2 of the bytes in a logical block of a namespace */
     /* A write's command stays intact, as on PCIe. NVMe/TCP builds the data's header over the command. */
     unsigned int keeps_commands;
+    unsigned int is_scsi;
 };
 
 /* A range of a disk, in bytes, that holds data of the source. */
@@ -79,14 +87,32 @@ struct watch_neighbours {
     unsigned int numbers[WATCH_NEIGHBOURS_MAX];
 };
 
+/* A disk's requests are allocated in advance, and used again and again. So the first request whose address
+ * leads to a seat keeps it, and remembers its write there at the cost of a store. Other requests use a hash
+ * map. */
+struct watch_seat {
+    watch_word address;
+    /* The first sector, above WATCH_SEAT_LENGTH_BITS for the number of sectors. 0 if none is in flight. */
+    watch_word write;
+};
+
+/* Processors share few counters, and each counter has a cache line of its own. */
+struct watch_counter {
+    watch_word count;
+    watch_word unused[7];
+};
+
 struct watch_state {
-    /* The programs write these. */
-    watch_word has_seen_io;      /* of the source, reads included */
-    watch_word unknown_writes;   /* counts what may have changed any part of the source */
-    watch_word completed_bytes;  /* of the requests that the kernel counts as written or discarded */
-    watch_word bypassing_writes; /* counts the bios that others have sent to a window */
+    /* The programs write these. The counters add up the bytes of the requests that the kernel counts as
+     * written or discarded. */
+    struct watch_counter completed_bytes[WATCH_COUNTERS]
+        __attribute__((aligned(sizeof(struct watch_counter))));
+    watch_word has_seen_io;                    /* of the source, reads included */
+    watch_word unknown_writes;                 /* counts what may have changed any part of the source */
+    watch_word bypassing_writes;               /* counts the bios that others have sent to a window */
     watch_word was_written[WATCH_DISKS_MAX];   /* a write request has been seen; the tracker clears this */
     watch_word mapper_tables[WATCH_DISKS_MAX]; /* the address of the table that the latest bio found */
+    struct watch_seat seats[1 << WATCH_SEAT_SHIFT];
 
     /* The tracker writes these. */
     struct watch_layout layout;
@@ -98,3 +124,16 @@ struct watch_range {
     watch_word start;
     watch_word end;
 };
+
+static inline watch_word watch_seat_index(watch_word address)
+{
+    return address * WATCH_GOLDEN_RATIO >> (64 - WATCH_SEAT_SHIFT);
+}
+
+static inline struct watch_range watch_seat_range(watch_word write)
+{
+    const watch_word first = write >> WATCH_SEAT_LENGTH_BITS;
+    const watch_word count = write & ((1U << WATCH_SEAT_LENGTH_BITS) - 1);
+
+    return (struct watch_range){first << WATCH_SECTOR_SHIFT, (first + count) << WATCH_SECTOR_SHIFT};
+}

@@ -32,7 +32,7 @@ INLINE u32 disk_number_of(const struct bio *bio)
 
 INLINE struct watch_range range_of(const struct bio *bio)
 {
-    const u64 start = bio->bi_iter.bi_sector << SECTOR_SHIFT;
+    const u64 start = bio->bi_iter.bi_sector << WATCH_SECTOR_SHIFT;
 
     return (struct watch_range){start, start + bio->bi_iter.bi_size};
 }

@@ -3,8 +3,6 @@
 
 #include "watch_state.h"
 
-#define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL /* as a fraction of 2^64; spreads neighbouring leaves evenly */
-
 enum {
     LINE_SLOTS = 8,               /* in a cache line */
     PROBES_MAX = 8 * LINE_SLOTS,  /* after which the table counts as full */
@@ -73,7 +71,7 @@ GLOBAL int dirty_units(u64 start, u64 end)
 /* Each probe goes through one cache line, and then jumps by a stride that depends on the leaf. */
 INLINE u64 slot_index(u64 leaf, u32 probe)
 {
-    const u64 hash = leaf * GOLDEN_RATIO;
+    const u64 hash = leaf * WATCH_GOLDEN_RATIO;
     const u64 home = hash >> (64 - settings.slot_shift);
     const u64 stride = (hash >> 16 | 1) * LINE_SLOTS;
 
@@ -144,4 +142,16 @@ INLINE void dirty_bytes(u64 start, u64 end)
     dirty_pages(start, whole_start);
     dirty_units(whole_start, whole_end);
     dirty_pages(whole_end, end);
+}
+
+/* The short way for the usual write, which lies within one leaf whose slot is the first that it tries. False
+ * if that has not marked it. */
+INLINE int dirty_quickly(u64 start, u64 end)
+{
+    const struct span pages = {start >> WATCH_PAGE_SHIFT, (end - 1) >> WATCH_PAGE_SHIFT};
+    const u64 leaf = start >> WATCH_LEAF_SHIFT;
+    const u64 entry = leaf << WATCH_LEAF_PAGES | bits_in_group(&pages, leaf, WATCH_LEAF_PAGES);
+
+    return end <= settings.size_bytes && end - start - 1 < (1U << WATCH_LEAF_SHIFT) - 1 &&
+           (end - 1) >> WATCH_LEAF_SHIFT == leaf && try_slot(0, &entry);
 }

@@ -63,6 +63,11 @@ struct request {
     struct bio *bio;
 } RELOCATED;
 
+/* What the SCSI layer keeps after a request. */
+struct scsi_cmnd {
+    u8 cmnd[32];
+} RELOCATED;
+
 struct task_struct {
     u32 flags;
 } RELOCATED;
@@ -83,7 +88,6 @@ enum {
     OP_DRIVER_IN = 34,
     OP_DRIVER_OUT = 35,
 
-    SECTOR_SHIFT = 9,
     TASK_IS_KERNEL_THREAD = 0x00200000,
 
     TYPE_SIZE = 1,    /* what __builtin_preserve_type_info is asked for */
@@ -101,6 +105,7 @@ enum {
 static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
 static long (*const map_update)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
 static long (*const map_delete)(void *map, const void *key) = (void *)3;
+static u32 (*const processor_number)(void) = (void *)8;
 static const struct task_struct *(*const current_task)(void) = (void *)35;
 static long (*const read_kernel)(void *into, u32 bytes, const void *from) = (void *)113;
 /* Calls `callback(step, context)` until it returns 1. Gives the number of calls, or a negative errno. */

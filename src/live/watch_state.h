@@ -11,6 +11,11 @@ INLINE void count_unknown_write(void)
     __sync_fetch_and_add(&state.unknown_writes, 1);
 }
 
+INLINE void count_completed(u64 bytes)
+{
+    __sync_fetch_and_add(&state.completed_bytes[processor_number() % WATCH_COUNTERS].count, bytes);
+}
+
 static long has_number(u32 index, const u32 *number)
 {
     return index >= state.layout.disk_count || state.layout.disks[index % WATCH_DISKS_MAX].number == *number;
@@ -19,6 +24,9 @@ static long has_number(u32 index, const u32 *number)
 /* The index of a disk in the layout, or -1. */
 GLOBAL int find_disk(u32 number)
 {
+    if (state.layout.disks[0].number == number)
+        return 0;
+
     const u32 index = search(WATCH_DISKS_MAX, has_number, &number);
 
     return index < state.layout.disk_count ? (int)index : -1;

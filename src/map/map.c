@@ -112,3 +112,41 @@ struct map *map_subtract(struct map *whole, struct map *taken, struct error *err
         .map = {difference_next, difference_close, whole->kind, NULL}, .whole = whole, .taken = taken};
     return &difference->map;
 }
+
+struct union_of_maps {
+    struct map map;
+    struct map *parts[2];
+    struct range ahead[2]; /* the latest range of each part */
+    uint64_t reached;
+};
+
+static bool union_next(struct map *map, struct range *range, struct error *error)
+{
+    struct union_of_maps *both = container_of(map, struct union_of_maps, map);
+    struct range *ahead = both->ahead;
+
+    for (size_t i = 0; i < COUNT_OF(both->parts); i++) {
+        while (ahead[i].end <= both->reached) {
+            if (!map_next(both->parts[i], &ahead[i], error))
+                return false;
+            if (ahead[i].start == ahead[i].end)
+                ahead[i] = (struct range){UINT64_MAX, UINT64_MAX};
+        }
+    }
+    *range = ahead[ahead[1].start < ahead[0].start];
+    range->start = max_u64(range->start, both->reached);
+    if (range->start < range->end)
+        both->reached = range->end;
+    return true;
+}
+
+struct map *map_unite(struct map *first, struct map *second, struct error *error)
+{
+    struct union_of_maps *both = allocate(1, sizeof *both, error);
+
+    if (both == NULL)
+        return NULL;
+    *both = (struct union_of_maps){.map = {union_next, map_free, NSCLONE_MAP_AUTO, NULL},
+                                   .parts = {first, second}};
+    return &both->map;
+}

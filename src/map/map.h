@@ -32,6 +32,9 @@ struct map *map_from_list(struct extent_list *list, struct error *error) MUST_CH
  * opening it failed; then so is the result. */
 struct map *map_subtract(struct map *whole, struct map *taken, struct error *error) MUST_CHECK;
 
+/* What either map has. Its ranges may touch. Both maps stay the caller's, and must outlive the result. */
+struct map *map_unite(struct map *first, struct map *second, struct error *error) MUST_CHECK;
+
 /* Gives ascending ranges that do not overlap, and after the last of them empty ranges. */
 bool map_next(struct map *map, struct range *range, struct error *error) MUST_CHECK;
 

@@ -37,13 +37,23 @@ bool passes_plan(struct passes *passes, struct error *error)
 void passes_begin(struct passes *passes, struct sink *sink, struct baseline *baseline)
 {
     const struct source *source = passes->source;
-    const enum leaf_memory live_memory = sink->fingerprint_key != NULL ? KEEP_FINGERPRINTS : KEEP_DIGESTS;
+    const enum leaf_memory memory = sink->fingerprint_key != NULL ? KEEP_FINGERPRINTS : KEEP_DIGESTS;
 
     passes->sink = sink;
     passes->baseline = baseline;
-    passes->keeps_digest = baseline != NULL || source->settings.is_live;
+    passes->keeps_leaves |= source->settings.is_live;
+    passes->keeps_digest = baseline != NULL || passes->keeps_leaves;
     disk_digest_begin(&passes->digest, source->device->disk.size_bytes,
-                      source->settings.is_live ? live_memory : KEEP_NOTHING);
+                      passes->keeps_leaves ? memory : KEEP_NOTHING);
+}
+
+bool passes_load_baseline(struct passes *passes, struct error *error)
+{
+    assert(passes->result.count == 0 && passes->sink->fingerprint_key != NULL);
+    passes->has_base = true;
+    passes->digest.memory = KEEP_FINGERPRINTS;
+    passes->baseline->digest_to_seed = &passes->digest;
+    return baseline_finish(passes->baseline, error);
 }
 
 /* A changed block is copied even if it is free again. That saves asking the file systems during the pause. */
@@ -107,9 +117,11 @@ static bool stream_to_sink(struct passes *passes, struct device_reader_settings 
 
     if (stream == NULL)
         return false;
-    if (settings.pass == 0 && !filter_first_pass(passes, stream, baseline, error))
+    const bool is_first_layer = settings.pass == 0 && !passes->has_base;
+
+    if (is_first_layer && !filter_first_pass(passes, stream, baseline, error))
         return false;
-    if (settings.pass > 0 && !filter_later_pass(passes, stream, baseline, error))
+    if (!is_first_layer && !filter_later_pass(passes, stream, baseline, error))
         return false;
     if (!passes->sink->write(passes->sink, stream, error)) {
         /* This thaws a frozen source. The stream's threads may be blocked on it, and could not end otherwise.
@@ -151,18 +163,23 @@ bool passes_run(struct passes *passes, struct map *changes, struct error *error)
 {
     struct passes_result *result = &passes->result;
     const bool is_first = result->count == 0;
+    const uint64_t read_before = result->read_bytes;
     CLEANUP(freep) struct leaf_iterator *earlier_passes = NULL;
     struct leaf_iterator *baseline = NULL;
 
     assert(passes->sink != NULL && (!is_first || changes == NULL));
     if (result->count == PASSES_MAX)
         return fail(error, NSCLONE_FAILED, "%s did not hold still in %d passes", result->source, PASSES_MAX);
-    if (is_first && passes->baseline != NULL)
+    if (passes->baseline != NULL)
         baseline = &passes->baseline->leaves;
-    if (!is_first) {
+    if (is_first)
+        changes = passes->first_changes;
+    if (!is_first || passes->has_base) {
         earlier_passes = disk_digest_leaves(&passes->digest, error);
         if (earlier_passes == NULL)
             return false;
+        if (is_first && baseline != NULL)
+            earlier_passes->fingerprint_finder = baseline->fingerprint_finder;
         baseline = earlier_passes;
     }
     if (!open_map(passes, changes, error) || !copy_by_map(passes, changes, baseline, error))
@@ -172,8 +189,10 @@ bool passes_run(struct passes *passes, struct map *changes, struct error *error)
     if (passes->map.map->kind == NSCLONE_MAP_FULL && result->map != NSCLONE_MAP_FS)
         result->map = NSCLONE_MAP_FULL;
     source_map_close(&passes->map);
-    if (is_first)
-        result->first_pass_bytes = result->read_bytes;
+    if (is_first) {
+        result->first_pass_bytes = result->read_bytes - read_before;
+        result->first_pass_was_tracked = changes != NULL;
+    }
     if (is_first && passes->baseline != NULL)
         return baseline_finish(passes->baseline, error);
     return true;
@@ -184,7 +203,7 @@ bool passes_end(struct passes *passes, struct disk_summary *summary, struct erro
     struct passes_result *result = &passes->result;
     struct task *task = passes->source->task;
 
-    if (result->map == NSCLONE_MAP_LBA_STATUS && result->read_bytes == 0)
+    if (result->map == NSCLONE_MAP_LBA_STATUS && result->read_bytes == 0 && !result->first_pass_was_tracked)
         task_alert(task,
                    "%s reports no allocated block, so the image is empty; if that is wrong, use --map full",
                    result->source);
@@ -200,6 +219,7 @@ bool passes_end(struct passes *passes, struct disk_summary *summary, struct erro
 void passes_close(struct passes *passes)
 {
     source_map_close(&passes->map);
+    map_close(TAKE(passes->first_changes));
     disk_digest_close(&passes->digest);
 }
 

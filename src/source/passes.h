@@ -19,6 +19,7 @@ struct passes_result {
     uint32_t count;
     uint64_t read_bytes;
     uint64_t first_pass_bytes;
+    bool first_pass_was_tracked;
     uint64_t data_bytes; /* given to the sink: what was read, less zeros and what the sink had already */
 };
 
@@ -29,6 +30,9 @@ struct passes {
     struct baseline *baseline; /* what the sink held before the first pass, or NULL */
     struct source_map map;     /* open during a pass, and from passes_plan until the first */
     bool keeps_digest;         /* the sink does not get the whole disk in one pass */
+    bool keeps_leaves; /* set before passes_begin: the digest keeps every leaf, as a live copy's does */
+    bool has_base;     /* the digest holds the baseline's leaves, and the first pass is like a later one */
+    struct map *first_changes; /* with a base: all that the first pass reads, or NULL for everything */
     struct disk_digest digest;
     struct passes_result result;
 };
@@ -37,6 +41,9 @@ struct passes {
 bool passes_plan(struct passes *passes, struct error *error) MUST_CHECK;
 
 void passes_begin(struct passes *passes, struct sink *sink, struct baseline *baseline);
+
+/* Before the first pass: reads all of the baseline into the digest. Its disk must be of the source's size. */
+bool passes_load_baseline(struct passes *passes, struct error *error) MUST_CHECK;
 
 /* Makes one pass. The first sends what the baseline lacks. A later one reads the `changes`, or with NULL
  * everything, and sends what differs from the earlier passes. If the stream or the sink fails, the task is

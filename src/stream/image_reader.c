@@ -3,13 +3,15 @@
 #include "base/container_of.h"
 #include "image/crc32c.h"
 #include "image/merger.h"
+#include "image/point.h"
 #include "stream/filters.h"
 
 #include <assert.h>
 #include <string.h>
 
 enum {
-    SPARE_BATCHES = 4
+    SPARE_BATCHES = 4,
+    OPEN_TRIES = 5,
 };
 
 struct image_stream {
@@ -53,11 +55,11 @@ static bool needs_merging(const struct image_reader *image)
     return header_is_layered(image->header) || input_is_salvaged(image->input);
 }
 
-struct image_reader *image_reader_open(struct task *task, const char *path, struct image_settings settings,
-                                       struct error *error)
+static struct image_reader *open_once(struct task *task, const char *path, struct image_settings settings,
+                                      struct error *error)
 {
     CLEANUP(image_reader_closep)
-    struct image_reader *image = read_header(task, input_open(task, path, settings.input, error), error);
+    struct image_reader *image = read_header(task, point_open(task, path, settings.input, error), error);
 
     if (image == NULL)
         return NULL;
@@ -65,6 +67,17 @@ struct image_reader *image_reader_open(struct task *task, const char *path, stru
     if (needs_merging(image) && !image_reader_merge(image, error))
         return NULL;
     return TAKE(image);
+}
+
+/* A merge may replace an image that is open already, and remove the parent before that is opened. */
+struct image_reader *image_reader_open(struct task *task, const char *path, struct image_settings settings,
+                                       struct error *error)
+{
+    struct image_reader *image = open_once(task, path, settings, error);
+
+    for (int tries = 1; image == NULL && error->cause == CAUSE_REPLACED && tries < OPEN_TRIES; tries++)
+        image = open_once(task, path, settings, error);
+    return image;
 }
 
 struct image_reader *image_reader_from_peer(struct task *task, struct byte_stream *peer, struct error *error)
@@ -84,10 +97,17 @@ void image_reader_close(struct image_reader *image)
 
 bool image_reader_merge(struct image_reader *image, struct error *error)
 {
+    const struct chain_settings settings = {image->settings.input.keys, image->settings.parent,
+                                            image->settings.image_count};
+
     if (image->chain == NULL)
-        image->chain = chain_open(image->task, image->settings.input.keys, image->input, image->decoder,
-                                  image->settings.parent, error);
+        image->chain = chain_open(image->task, image->input, image->decoder, settings, error);
     return image->chain != NULL;
+}
+
+bool image_reader_was_replaced(const struct image_reader *image)
+{
+    return image->chain != NULL ? chain_was_replaced(image->chain) : input_was_replaced(image->input);
 }
 
 bool image_reader_can_seek(const struct image_reader *image)
@@ -107,7 +127,7 @@ static bool must_check_digest(const struct image_reader *image, const struct ima
     if (input_is_salvaged(image->input))
         return false;
     if (image->chain != NULL)
-        return true;
+        return image->chain->floor == NULL;
     return header_is_layered(image->header) && !header_has(image->header, FEATURE_PARENT) &&
            !settings->skips_layered_digest && settings->content != CONTENT_CHECKSUMS;
 }
@@ -315,8 +335,8 @@ struct image_result image_reader_describe(struct image_reader *image)
         .size_bytes = image->header->disk.size_bytes,
         .block_size = image->header->disk.block_size,
         .has_contents = trailer != NULL,
-        .image_bytes = image_reader_can_seek(image) ? (uint64_t)input_status(image->input)->st_size
-                                                    : input_position(image->input),
+        .image_bytes =
+            image_reader_can_seek(image) ? input_file(image->input).bytes : input_position(image->input),
         .chain_length = image->chain != NULL ? image->chain->image_count : 0,
     };
 

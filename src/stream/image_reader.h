@@ -15,6 +15,7 @@ struct image_settings {
     struct input_settings input;
     enum image_view view;
     const char *parent; /* where the image's parent lies; NULL for beside the image */
+    size_t image_count; /* as in struct chain_settings */
 };
 
 struct image_reader {
@@ -33,7 +34,7 @@ struct image_reader {
     uint64_t record_position; /* in the file, of the last record that it began; not set for a chain */
 };
 
-/* "-" is standard input. The path and the settings' strings must outlive the reader. */
+/* "-" is standard input. The settings' strings must outlive the reader. */
 struct image_reader *image_reader_open(struct task *task, const char *path, struct image_settings settings,
                                        struct error *error) MUST_CHECK;
 
@@ -48,6 +49,10 @@ DEFINE_CLEANUP(image_reader_close, struct image_reader)
 /* Opens the image's chain, if that is not open, even where it has only one layer. A reader with a chain gives
  * any number of streams, one after another. A reader without a chain gives only one. */
 bool image_reader_merge(struct image_reader *image, struct error *error) MUST_CHECK;
+
+/* After a failure: whether a merge or a prune has taken one of its files away, so that opening the image
+ * anew may help. */
+bool image_reader_was_replaced(const struct image_reader *image);
 
 /* Whether the image is a file, and not a pipe or a peer. */
 bool image_reader_can_seek(const struct image_reader *image);

@@ -54,7 +54,8 @@ static bool can_measure_image(const struct target *target)
 /* The image is opened once more, since a reader without a chain gives only one stream. */
 static bool measure_image(const struct image_reader *open, struct room_count *count, struct error *error)
 {
-    const struct image_settings settings = {open->settings.input, VIEW_IN_ORDER, open->settings.parent};
+    const struct image_settings settings = {
+        .input = open->settings.input, .view = VIEW_IN_ORDER, .parent = open->settings.parent};
     CLEANUP(image_reader_closep)
     struct image_reader *image = image_reader_open(open->task, input_path(open->input), settings, error);
 

@@ -3,6 +3,7 @@
 #include "base/newfile.h"
 #include "device/usage.h"
 #include "source/wrapped_disk.h"
+#include "store/store.h"
 #include "target/missing_mount.h"
 
 #include <fcntl.h>
@@ -58,19 +59,43 @@ static bool check_new_file(const struct image_destination *place, struct task *t
     return check_not_on_source(place->source, AT_FDCWD, file.directory, error);
 }
 
+static bool refuse_part_of_chain(const char *name, struct error *error)
+{
+    return fail(error, NSCLONE_REFUSED,
+                "%s is part of the chain that is being read; give the image another name", name);
+}
+
+static bool check_remote(struct image_destination *place, struct task *task, struct error *error)
+{
+    struct stored_file existing;
+
+    if (!store_find(task, place->name, &existing, error))
+        return false;
+    if (existing.is_folder || name_last_part(place->name)[0] == '\0')
+        return fail(error, NSCLONE_REFUSED, "%s is a directory; give a file name", place->name);
+    if (place->chain != NULL && chain_may_include(place->chain, place->name, existing))
+        return refuse_part_of_chain(place->name, error);
+    place->replaces = existing.exists;
+    if (!place->replaces)
+        return true;
+    return task_confirm(task, place->consent, error, "%s exists (%s)", place->name,
+                        text_size(existing.bytes).s);
+}
+
 bool image_destination_check(struct image_destination *place, struct task *task, struct error *error)
 {
     const bool is_stdout = strcmp(place->name, "-") == 0;
     const char *name = is_stdout ? "standard output" : place->name;
     struct stat existing;
 
+    if (name_is_remote(name))
+        return check_remote(place, task, error);
     if (is_stdout && fstat(STDOUT_FILENO, &existing) != 0)
         return fail(error, NSCLONE_REFUSED, "standard output is closed");
     if (!is_stdout && stat(name, &existing) != 0)
         return check_new_file(place, task, error);
     if (place->chain != NULL && chain_includes(place->chain, &existing))
-        return fail(error, NSCLONE_REFUSED,
-                    "%s is part of the chain that is being read; give the image another name", name);
+        return refuse_part_of_chain(name, error);
     if (place->source != NULL && device_lies_on(place->source->device, &existing))
         return fail(error, NSCLONE_REFUSED, "%s is the source itself; give the image another name", name);
     if (S_ISDIR(existing.st_mode))
@@ -102,5 +127,5 @@ struct output *image_destination_open(const struct image_destination *place, str
 {
     if (place->is_pipe)
         return output_to_pipe(task, place->name, error);
-    return output_to_file(task, place->name, place->replaces, error);
+    return output_to_file(task, place->name, place->replaces, place->expected_bytes, error);
 }

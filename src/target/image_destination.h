@@ -8,7 +8,8 @@
 struct image_destination {
     const char *name; /* "-" is standard output */
     enum consent consent;
-    bool is_read_back; /* by --verify, which needs a file */
+    bool is_read_back;       /* by --verify, which needs a file */
+    uint64_t expected_bytes; /* about the most that the image can take */
     /* What the image must neither overwrite nor be stored on. Each may be NULL. */
     const struct source *source;
     const struct chain *chain;

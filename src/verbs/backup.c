@@ -2,17 +2,21 @@
 #include "api/facts.h"
 #include "api/run.h"
 #include "backup/destination.h"
+#include "backup/digest_cache.h"
 #include "backup/metrics.h"
-#include "backup/prune.h"
 #include "backup/scrub.h"
+#include "backup/state_dir.h"
 
 #include <string.h>
 
 struct backup {
     struct backup_policy policy;
     struct folder folder;
+    struct folder_lock lock;
     struct source_tag tag;
     struct snapshot snapshot;
+    struct text folder_key;
+    char canonical_folder[PATH_MAX];
 
     bool needs_new_folder;
     bool has_new_folder;
@@ -29,38 +33,58 @@ static bool open_both(struct job *job, struct backup *backup, const char *source
 {
     struct copy *copy = &backup->snapshot.copy;
     struct folder *folder = &backup->folder;
-    const bool is_new = access(path, F_OK) != 0 && errno == ENOENT;
+    bool exists = false;
 
-    folder_init(folder, &job->task, path, folder_settings_of(job));
-    if (is_new && job_has(job, NSCLONE_EXISTING))
-        return fail(error, NSCLONE_REFUSED, "%s does not exist (--existing); is its disk mounted?", path);
-    if (!is_new && !destination_lock(folder, error))
+    folder_init(folder, &job->task, path, folder_settings_of(job, path));
+    if (!destination_exists(folder, &exists, error))
+        return false;
+    if (!exists && job_has(job, NSCLONE_EXISTING))
+        return fail(error, NSCLONE_REFUSED, "%s does not exist (--existing)%s", path,
+                    folder->is_remote ? "" : "; is its disk mounted?");
+    if (exists && !destination_lock(folder, &backup->lock, error))
         return false;
     if (!copy_open(copy, &job->task, source, copy_settings_of(job), error) ||
         !source_tag_of(copy->source.device, &backup->tag, error))
         return false;
-    if (is_new) {
+    if (!exists) {
         backup->needs_new_folder = true;
         backup->has_new_folder = destination_create(folder, copy->source.device, error);
         if (!backup->has_new_folder)
             return false;
+        backup->lock.folder = folder;
         if (job_has(job, NSCLONE_DRY_RUN))
             return true;
-        if (!destination_lock(folder, error))
+        if (!destination_lock(folder, &backup->lock, error))
             return false;
     }
-    backup->knows_folder = destination_read(folder, copy->source.device, backup->tag, error);
+    backup->knows_folder =
+        destination_read(&backup->lock, false, error) &&
+        destination_admit(folder, copy->source.device, backup->tag, job_has(job, NSCLONE_ADOPT), error);
     return backup->knows_folder;
 }
 
-/* Without the private key, no later run can build on an encrypted image. */
-static struct snapshot_settings settings_for(const struct job *job, const struct backup *backup)
+static bool will_be_built_on(const struct backup *backup)
 {
-    struct snapshot_settings settings = snapshot_settings_of(job);
+    return backup->policy.full_every > 1;
+}
 
-    if (backup->policy.full_every > 1 && (!keys_can_encrypt(job->keys) || keys_can_decrypt(job->keys)))
-        settings.image.purpose = IMAGE_TO_BUILD_ON;
-    return settings;
+static bool saves_digests(const struct backup *backup)
+{
+    return will_be_built_on(backup) && digest_cache_is_wanted(&backup->folder);
+}
+
+static bool prepare_copy(const struct job *job, struct backup *backup, struct error *error)
+{
+    struct copy *copy = &backup->snapshot.copy;
+
+    copy->passes.keeps_leaves = saves_digests(backup);
+    if (!job_has(job, NSCLONE_TRACK))
+        return true;
+    if (!folder_key(&backup->folder, &backup->folder_key, error))
+        return false;
+    name_canonical(backup->folder.path, backup->canonical_folder);
+    copy->tracking.settings = tracking_settings_of(job, backup->folder_key.s, backup->canonical_folder);
+    return true;
 }
 
 static bool take_snapshot(struct job *job, struct backup *backup, struct operands operands,
@@ -74,23 +98,57 @@ static bool take_snapshot(struct job *job, struct backup *backup, struct operand
                        &snapshot->parent, error))
         return false;
 
-    struct folder_entry *entry = folder_newest_backup(&backup->folder);
+    const struct folder_entry *entry = folder_newest_backup(&backup->folder);
+    struct snapshot_settings settings = snapshot_settings_of(job);
 
     snprintf(backup->image, sizeof backup->image, "%s", entry->path);
     backup->is_full = entry->is_full;
+    if (will_be_built_on(backup))
+        settings.image.purpose = IMAGE_TO_BUILD_ON;
     /* A dry run has not created its new folder, so the image's place cannot be checked. */
     if (backup->has_new_folder && job_has(job, NSCLONE_DRY_RUN))
         return true;
-    if (!snapshot_check(snapshot, backup->image, settings_for(job, backup), &job->losses, error))
+    if (!snapshot_check(snapshot, backup->image, settings, &job->losses, error))
         return false;
     if (job_has(job, NSCLONE_DRY_RUN))
         return true;
+    return prepare_copy(job, backup, error) && snapshot_write(snapshot, error) &&
+           snapshot_publish(snapshot, error);
+}
 
-    if (!snapshot_write(snapshot, error) || !snapshot_publish(snapshot, error))
+/* What the next run needs of the image. It comes after --on-resume, so that the workload does not wait. */
+static void keep_for_next_run(struct backup *backup)
+{
+    struct snapshot *snapshot = &backup->snapshot;
+    const struct image_writer *writer = &snapshot->writer;
+    struct folder_entry *entry = folder_newest_backup(&backup->folder);
+    struct saved_image image = {.header = writer->header, .file_bytes = writer->result.image_bytes};
+
+    entry->checksums = snapshot->result.checksums;
+    memcpy(image.digest, writer->result.contents.digest, DIGEST_BYTES);
+    snprintf(image.name, sizeof image.name, "%s", entry->name);
+    if (saves_digests(backup))
+        digest_cache_save(&backup->folder, entry, &image, &snapshot->copy.passes.digest);
+}
+
+/* Returns `ok`, unless a step fails. */
+static bool end_snapshot(struct backup *backup, bool ok, struct error *error)
+{
+    struct snapshot *snapshot = &backup->snapshot;
+    struct folder *folder = &backup->folder;
+    struct error later;
+
+    ok = live_close(&snapshot->copy.live, ok, error);
+    if (snapshot->result.is_published)
+        keep_for_next_run(backup);
+    ok = snapshot_close(snapshot, ok, error);
+    if (!ok && !snapshot->result.is_published)
+        folder_drop_plan(folder);
+    else if (!folder_settle_plan(folder, ok ? error : &later))
         return false;
-    entry->has_crc = snapshot->result.is_encrypted;
-    entry->crc = snapshot->result.ciphertext_crc;
-    return true;
+    if (!ok && may_mean_damage(error) && !backup->is_full && folder_newest_backup(folder) != NULL)
+        scrub_find_damage(folder, folder->count - 1);
+    return ok;
 }
 
 static bool check_and_prune(struct job *job, struct backup *backup, struct error *error)
@@ -106,13 +164,19 @@ static bool check_and_prune(struct job *job, struct backup *backup, struct error
             return false;
         return fail(error, NSCLONE_FAILED, "%s could not be opened once it was written", entry->path);
     }
+
     /* An image with lost blocks displaces no earlier one. */
-    if (job->losses.bytes == 0 && !prune(folder, &backup->policy.keep, &backup->pruning, error))
-        return false;
+    const bool ok =
+        job->losses.bytes != 0 || prune(&backup->lock, &backup->policy.pruning, &backup->pruning, error);
+
+    /* A merge may have made it the full image. */
+    snprintf(backup->image, sizeof backup->image, "%s", folder_newest_backup(folder)->path);
+    if (!ok && health_state(folder, folder->count - 1) < STATE_BROKEN && !job_has(job, NSCLONE_DRY_RUN))
+        error_append(error, ". The backup itself is complete");
     /* The metrics would otherwise count as locked every image on which the passphrase was not tried. */
-    if (job->options->metrics != NULL)
-        return folder_try_passphrase(folder, error);
-    return true;
+    if (ok && job->options->metrics != NULL && !folder->is_remote)
+        return folder_open_the_rest(folder, error);
+    return ok;
 }
 
 /* Returns `ok`, unless the metrics cannot be written. */
@@ -129,6 +193,8 @@ static bool publish_metrics(const struct job *job, const struct backup *backup, 
     metrics.read_bytes = copy->passes.result.is_complete ? copy->passes.result.read_bytes : 0;
     metrics.image_bytes = backup->snapshot.writer.result.image_bytes;
     metrics.pruning_is_held = backup->pruning.is_held;
+    metrics.is_tracked = copy->tracking.result.is_tracked;
+    metrics.has_missed_writes = copy->tracking.result.has_missed_writes;
     if (metrics_write(job->options->metrics, &metrics, &metrics_error))
         return ok;
     if (ok)
@@ -138,37 +204,22 @@ static bool publish_metrics(const struct job *job, const struct backup *backup, 
     return false;
 }
 
-static void report_pruning(struct nsclone_report *report, const struct folder *folder,
-                           const struct prune_result *pruning)
+static void report_tracking(struct nsclone_report *report, const struct tracking_result *tracking)
 {
-    size_t kept = 0;
-    size_t pruned = 0;
-
-    for (size_t done = 0; done < pruning->done_count; done++) {
-        const size_t i = folder->count - 1 - done;
-        const char *reason = pruning->reasons[i];
-
-        if (reason != NULL || pruning->is_held) {
-            report_text(report, key_of("kept", kept, "path").s, folder->entries[i].path);
-            report_text(report, key_of("kept", kept, "reason").s,
-                        reason != NULL ? reason : "pruning is held");
-            kept++;
-        } else {
-            report_text(report, key_of("pruned", pruned, "path").s, folder->entries[i].path);
-            report_text(report, key_of("pruned", pruned, "reason").s,
-                        "no rule keeps it, and no kept image needs it");
-            pruned++;
-        }
-    }
-    if (pruning->done_count > 0)
-        report_number(report, "pruned_count", pruned);
-    if (pruning->reasons != NULL)
-        report_boolean(report, "pruning_held", pruning->is_held);
+    if (!tracking->was_asked)
+        return;
+    report_boolean(report, "tracked", tracking->is_tracked);
+    if (tracking->why_not.s[0] != '\0')
+        report_text(report, "untracked_reason", tracking->why_not.s);
+    report_number(report, "reread_bytes", tracking->reread_bytes);
+    report_boolean(report, "missed_writes", tracking->has_missed_writes);
+    report_boolean(report, "tracker_attached", tracking->is_attached);
 }
 
 static void report_backup(const struct job *job, const struct backup *backup)
 {
     report_snapshot(job->report, &backup->snapshot);
+    report_tracking(job->report, &backup->snapshot.copy.tracking.result);
     if (backup->needs_new_folder)
         report_boolean(job->report, "new_folder", backup->has_new_folder);
     if (backup->image[0] != '\0') {
@@ -176,20 +227,17 @@ static void report_backup(const struct job *job, const struct backup *backup)
         report_text(job->report, "kind", backup->is_full ? "full" : "incremental");
         report_boolean(job->report, "dry_run", job_has(job, NSCLONE_DRY_RUN));
     }
-    report_pruning(job->report, &backup->folder, &backup->pruning);
+    report_pruning(job->report, &backup->pruning);
 }
 
 static bool backup(struct job *job, struct operands operands, struct error *error)
 {
     const double began = now_seconds();
-    struct backup backup = {.policy = backup_policy_of(job)};
+    struct backup backup = {.policy = backup_policy_of(job), .lock.fd = -1};
     struct metrics metrics = {.source = operands.first, .folder = operands.second};
     bool ok = take_snapshot(job, &backup, operands, error);
 
-    ok = snapshot_close(&backup.snapshot, ok, error);
-    folder_settle_plan(&backup.folder);
-    if (!ok && may_mean_damage(error) && backup.image[0] != '\0' && !backup.is_full)
-        find_damage_in_chain(&backup.folder);
+    ok = end_snapshot(&backup, ok, error);
     if (ok)
         ok = check_and_prune(job, &backup, error);
     if (backup.knows_folder) {
@@ -197,12 +245,13 @@ static bool backup(struct job *job, struct operands operands, struct error *erro
         metrics.has_census = true;
         metrics.census = health_census(&backup.folder);
     }
+    lock_release(&backup.lock);
     metrics.seconds = now_seconds() - began;
     if (job->options->metrics != NULL && !job_has(job, NSCLONE_DRY_RUN))
         ok = publish_metrics(job, &backup, metrics, ok, error);
 
     report_backup(job, &backup);
-    free(backup.pruning.reasons);
+    prune_result_close(&backup.pruning);
     folder_close(&backup.folder);
     return ok;
 }

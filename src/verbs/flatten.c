@@ -21,8 +21,15 @@ static bool open_and_check(struct job *job, struct flatten *flatten, const char 
     if (image_reader_can_seek(flatten->image) && !image_reader_merge(flatten->image, error))
         return false;
 
+    const struct image_trailer *totals = image_reader_totals(flatten->image);
+
     flatten->destination = (struct image_destination){
-        .name = out, .consent = consent_of(job->options), .chain = flatten->image->chain};
+        .name = out,
+        .consent = consent_of(job->options),
+        .expected_bytes =
+            totals != NULL ? totals->bytes[EXTENT_DATA] : flatten->image->header->disk.size_bytes,
+        .chain = flatten->image->chain,
+    };
     if (!image_destination_check(&flatten->destination, &job->task, error))
         return false;
     if (input_is_encrypted(flatten->image->input) && !keys_can_encrypt(job->keys))

@@ -2,13 +2,13 @@
 #include "api/run.h"
 #include "source/wrapped_disk.h"
 
-struct listing {
+struct map_listing {
     struct extent_list *extents;
     uint64_t data_bytes;
     uint64_t read_bytes;
 };
 
-static bool list_range(struct listing *listing, struct range range, enum extent_kind kind,
+static bool list_range(struct map_listing *listing, struct range range, enum extent_kind kind,
                        struct error *error)
 {
     if (range.start == range.end)
@@ -18,7 +18,7 @@ static bool list_range(struct listing *listing, struct range range, enum extent_
     return extent_list_add(listing->extents, (struct listed_extent){range.start, range.end, kind}, error);
 }
 
-static bool list_from_map(const struct source *source, struct map *map, struct listing *listing,
+static bool list_from_map(const struct source *source, struct map *map, struct map_listing *listing,
                           struct error *error)
 {
     const uint64_t size = source->device->disk.size_bytes;
@@ -40,7 +40,7 @@ static bool list_from_map(const struct source *source, struct map *map, struct l
 
 static bool list_batch(void *context, const struct batch *batch, struct error *error)
 {
-    struct listing *listing = context;
+    struct map_listing *listing = context;
 
     listing->data_bytes += batch_bytes_of(batch, EXTENT_DATA);
     return list_extents(listing->extents, batch, error);
@@ -48,7 +48,7 @@ static bool list_batch(void *context, const struct batch *batch, struct error *e
 
 /* Where the device has no map, only reading it shows where the data lies. */
 static bool list_by_reading(const struct source *source, const struct source_map *map,
-                            struct listing *listing, struct error *error)
+                            struct map_listing *listing, struct error *error)
 {
     CLEANUP(stream_closep)
     struct stream *stream = device_reader_open(source->task, source_reader_settings(source, map), error);
@@ -62,7 +62,7 @@ static bool list_by_reading(const struct source *source, const struct source_map
 
 static bool list_allocation(struct job *job, const struct source *source, struct error *error)
 {
-    struct listing listing = {.extents = report_extent_list(job->report)};
+    struct map_listing listing = {.extents = report_extent_list(job->report)};
     CLEANUP(source_map_close) struct source_map map = {0};
 
     if (!source_open_map(source, &map, error))

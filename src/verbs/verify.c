@@ -21,7 +21,7 @@ static bool check_files(struct job *job, const struct chain *chain, enum image_c
     for (size_t i = 0; chain != NULL && i < chain->image_count; i++) {
         const enum image_content content = i + 1 == chain->image_count ? of_oldest : CONTENT_DATA;
 
-        if (!check_file(&job->task, chain->images[i].path, job->keys, content, error))
+        if (!check_file(&job->task, input_path(chain->images[i].input), job->keys, content, error))
             return false;
     }
     return true;
@@ -98,7 +98,7 @@ static void report_audit(struct nsclone_report *report, const struct folder *fol
     for (size_t i = 0; i < audit->count; i++) {
         const struct finding *finding = &audit->findings[i];
 
-        if (folder->entries[i].is_removed)
+        if (finding->is_gone)
             continue;
         report_text(report, key_of("images", row, "path").s, folder->entries[i].path);
         report_boolean(report, key_of("images", row, "intact").s, finding->status == NSCLONE_OK);
@@ -115,9 +115,7 @@ static bool verify_folder(struct job *job, const char *path, struct error *error
     CLEANUP(folder_close) struct folder folder = {0};
     CLEANUP(audit_close) struct audit audit = {0};
 
-    folder_init(&folder, &job->task, path, folder_settings_of(job));
-    if (!folder_open(&folder, error))
-        return false;
+    folder_init(&folder, &job->task, path, folder_settings_of(job, path));
 
     const bool ok = audit_folder(&audit, &folder, error);
 
@@ -128,11 +126,11 @@ static bool verify_folder(struct job *job, const char *path, struct error *error
 
 static bool verify(struct job *job, struct operands operands, struct error *error)
 {
-    struct stat status;
-    const bool is_folder =
-        strcmp(operands.first, "-") != 0 && stat(operands.first, &status) == 0 && S_ISDIR(status.st_mode);
+    bool is_folder = false;
 
     report_text(job->report, "image", operands.first);
+    if (!store_is_folder(&job->task, operands.first, &is_folder, error))
+        return false;
     if (is_folder && (operands.second != NULL || job->options->parent != NULL))
         return fail(error, NSCLONE_USAGE, "--against and --parent need one image, not a folder");
     if (!job_load_keys(job, error))

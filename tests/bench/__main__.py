@@ -8,6 +8,8 @@ import imaging
 import moving
 import pages
 import paths
+import tracked
+import years
 from measure import shell
 
 PARTS: dict[str, Callable[[], None]] = {
@@ -22,9 +24,11 @@ PARTS: dict[str, Callable[[], None]] = {
     "migration": moving.migration,
     "pause": moving.pause,
     "busy": moving.busy,
-    "tracker": moving.tracker,
+    "tracker": tracked.cost,
     "dirty-set": moving.dirty_set,
     "incremental": backups.incremental,
+    "nightly": tracked.nightly,
+    "retention": years.retention,
     "pages": pages.cost,
     "fingerprints": pages.fingerprints,
     "encryption": backups.encryption,

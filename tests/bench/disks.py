@@ -71,15 +71,17 @@ def database(path: Path, data_mib: int) -> None:
         f.truncate(4 * data_mib * MIB)
 
 
-def change(path: Path, seed: int, piece: int = 64 << 10) -> bytes:
-    """Overwrites 1% of the data, in aligned pieces, with what other such pieces hold, moved by a byte. Gives the new pieces."""
+def change(path: Path, seed: int, piece: int = 64 << 10, through: str = "") -> bytes:
+    """Overwrites 1% of the data, in aligned pieces, with what other such pieces hold, moved by a byte. Gives the new pieces.
+    `through` is a loop device over the file, which then takes the writes."""
     mapped = json.loads(subprocess.run(["qemu-img", "map", "--output=json", "-f", "raw", path], check=True, stdout=subprocess.PIPE).stdout)
     pieces = [at for e in mapped if e["data"] for at in range(-(-e["start"] // piece) * piece, e["start"] + e["length"] - piece, piece)]
     chosen = random.Random(seed).sample(pieces, len(pieces) // 100 * 2)
-    with open(path, "r+b") as f:
+    with open(through or path, "r+b") as f:
         written = {to: os.pread(f.fileno(), piece, origin + 1) for to, origin in zip(chosen[::2], chosen[1::2])}
         for to, content in written.items():
             os.pwrite(f.fileno(), content, to)
+        os.fsync(f.fileno())
     return b"".join(written[to] for to in sorted(written))
 
 

@@ -63,9 +63,11 @@ class Entrant:
             self.check()
 
 
-def race(title: str, entrants: list[Entrant], rounds: int = ROUNDS, sizes: bool = True) -> None:
+def race(title: str, entrants: list[Entrant], rounds: int = ROUNDS, sizes: bool = True,
+         before_round: Callable[[], object] = lambda: None) -> None:
     """Prints a table whose ratios are to the first entrant."""
     for _ in range(rounds):
+        before_round()
         for entrant in entrants:
             entrant.run()
     print(f"\n| {title} | median s | range | ratio | peak MiB |" + (" output MiB |" if sizes else ""))

@@ -239,25 +239,6 @@ def busy() -> None:
         sys.exit("A migration succeeded, but its copy lacks writes.")
 
 
-def tracker() -> None:
-    """The device is in memory, so that the tracker's share is as large as it can be. The load runs as a hook, while nsclone
-    only tracks: that device, or for the control, nothing."""
-    def seconds(_: str) -> float:
-        return 1e6 / float(json.loads(Path("fio.out").read_text())["jobs"][0]["write"]["iops"])
-
-    with tempfile.NamedTemporaryFile(dir="/dev/shm") as backing:
-        backing.write(os.urandom(32 * MIB))
-        with loop_device(backing.name) as device:
-            load = (f"fio --name=load --filename={device} --rw=randwrite --bs=4k --direct=1 --ioengine=io_uring --iodepth=16 "
-                    "--time_based --runtime=1 --output-format=json --output=fio.out")
-            race("a million random writes, flat out", [
-                Entrant("untracked", f"nsclone snapshot -q --live --on-pause '{load}' other.out live.out", "live.out", before=": >other.out",
-                        own_seconds=seconds),
-                Entrant("tracked", f"nsclone snapshot --json --live --on-pause '{load}' {device} live.out | jq -e '.tracker == \"ebpf\"'",
-                        "live.out", own_seconds=seconds),
-            ], rounds=15 * ROUNDS, sizes=False)
-
-
 def dirty_set() -> None:
     """What the tracker adds to a pause on a vast disk."""
     with tempfile.NamedTemporaryFile(dir="/dev/shm") as backing:

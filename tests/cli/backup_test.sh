@@ -185,15 +185,9 @@ test_metrics_are_written_on_failure_too() {
     equal "$(metric success) $(metric exit_code) $(metric last_success_timestamp_seconds) $(kinds folder)" "0 3 $success f"
 }
 
-test_the_examples_for_object_storage_and_small_media() {
+test_the_example_for_small_media() {
     make_disk disk
-    export PATH=${NSCLONE%/*}:$PATH RCLONE_CONFIG=/dev/null
-    "$ROOT/examples/object-storage.sh" put disk :local:bucket/image
-    "$ROOT/examples/object-storage.sh" get :local:bucket/image fetched
-    cmp disk fetched
-    exits 3 "$ROOT/examples/object-storage.sh" put missing :local:bucket/image
-    nsclone verify bucket/image
-
+    export PATH=${NSCLONE%/*}:$PATH
     "$ROOT/examples/split.sh" put disk piece. 200K
     "$ROOT/examples/split.sh" get piece. joined
     cmp disk joined

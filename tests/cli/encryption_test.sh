@@ -126,7 +126,7 @@ test_an_encrypted_chain_never_continues_in_the_clear() {
 
     set -- --recipient "$recipient" --keep-last 2 disk folder
     nsclone backup "$@"
-    exits 0 nsclone backup "$@"
+    exits 0 nsclone backup --state-dir empty "$@"
     says --identity "full backup"
     echo change | put disk 0
     nsclone backup --identity key "$@"

@@ -73,7 +73,7 @@ test_a_writer_of_the_whole_disk_or_of_a_mapping_is_named() {
 
     head -c 1M /dev/urandom >file
     defer chattr -i "$PWD/file"
-    in_background python3 -c 'import mmap, os, time
+    in_background env python3 -c 'import mmap, os, time
 mapping = mmap.mmap(os.open("file", os.O_RDWR), 0)
 os.closerange(3, 100)
 open("mapped", "w")

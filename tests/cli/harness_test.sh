@@ -20,7 +20,7 @@ test_choosing_no_test_fails() {
     says "chooses no test"
 }
 
-# On a PATH without jq, which every test of the command needs.
+# On a PATH without gojq, which every test of the command needs.
 test_a_test_that_cannot_run_is_skipped_and_fails_ci() { # quick
     local ctest=(env "PATH=$PWD/bin" "$(command -v ctest)" -R a_comparison_of_two_crashes_fails)
 
@@ -30,5 +30,5 @@ test_a_test_that_cannot_run_is_skipped_and_fails_ci() { # quick
     CI='' exits 0 "${ctest[@]}"
     grep -q '\*Skipped' out
     CI=1 exits 8 "${ctest[@]}" --output-on-failure
-    grep -q 'cannot run: jq is not installed' out
+    grep -q 'cannot run: gojq is not installed' out
 }

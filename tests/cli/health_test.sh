@@ -8,11 +8,6 @@ rot() {
     touch -r before-rot "$1"
 }
 
-# backup_on TIME OPTION...
-backup_on() {
-    TZ=UTC faketime "$1" "$NSCLONE" backup -q "${@:2}" disk folder
-}
-
 test_rot_anywhere_in_a_chain_is_found_within_seven_runs() {
     local record run
 
@@ -149,6 +144,21 @@ for _ in range(16384): sys.stdout.buffer.write(os.urandom(1024) + b"a" * 3072)' 
     done
 }
 
+test_intact_files_that_do_not_fit_together_cost_one_run() {
+    local newest
+
+    head -c 1M /dev/urandom >disk
+    nsclone backup disk folder
+    change_pages disk 3
+    nsclone backup disk folder
+    newest=$(newest folder)
+    forge "$newest" NSCT 80 8 1
+    mv forged "$newest"
+    exits 4 nsclone backup disk folder
+    exits 0 nsclone backup disk folder
+    equal "$(kinds folder) $(states folder)" "fif ok damaged ok"
+}
+
 test_a_chain_that_ends_early_is_read_to_its_end() { # quick
     local length run
 
@@ -275,7 +285,7 @@ test_without_a_key_the_new_backup_is_read_back_before_pruning() {
 test_without_a_key_damage_to_older_backups_still_costs_no_good_one() {
     make_key key
     make_disk disk
-    set -- backup -q --recipient "$recipient" --keep-last 3 disk folder
+    set -- backup -q --recipient "$recipient" --full-every 1 --keep-last 3 disk folder
     for _ in 1 2 3; do nsclone "$@"; done
     cp folder/00000003* good
     rot folder/00000002* 100000

@@ -1,6 +1,11 @@
 # shellcheck shell=bash
 # Disks for the command-line tests.
 
+# The system's own, since a version manager's shim takes five times as long to start.
+python3() {
+    command -p python3 "$@"
+}
+
 # put FILE OFFSET   writes standard input there
 put() {
     dd of="$1" bs=64K seek="$2" oflag=seek_bytes conv=notrunc status=none
@@ -110,9 +115,9 @@ on_terminal() {
 await() {
     local tries
 
-    for ((tries = 0; tries < 600; tries++)); do
+    for ((tries = 0; tries < 1200; tries++)); do
         "$@" && return
-        sleep 0.05
+        nap 0.05
     done
     die "never happened: $*"
 }
@@ -169,6 +174,26 @@ kinds() {
 
 metric() {
     sed -n "s/^nsclone_backup_$1{.*} //p" metrics
+}
+
+# backup_on TIME OPTION...   of the file `disk` into `folder`, in UTC
+backup_on() {
+    TZ=UTC faketime "$1" "$NSCLONE" backup -q "${@:2}" disk folder
+}
+
+# The serial numbers of the backups in a folder.
+serials() {
+    listed "$@" | sed 's|.*/0*\([0-9]*\)-[^/]*$|\1|' | xargs
+}
+
+# all_restore FOLDER [OPTION...]   each backup, as the file point1, point2 and so on of its serial number
+all_restore() {
+    local image name
+
+    for image in $(listed "$@"); do
+        name=${image##*/}
+        restores_as "$image" "point$((10#${name%%-*}))" "${@:2}"
+    done
 }
 
 # make_key NAME   sets $recipient

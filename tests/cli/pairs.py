@@ -25,6 +25,8 @@ OPERANDS = {
     "receive": [[]],
     "backup": [["../disk", "folder"]],
     "list": [["folder"]],
+    "prune": [["folder", "--keep-last=1"]],
+    "track": [[]],
     "flatten": [["../child", "new"]],
 }
 
@@ -44,6 +46,10 @@ VALUES = {
     "--recipients-file": "../recipients",
     "--identity": "../key",
     "--passphrase-file": "../passphrase",
+    "--keep-within": "1d",
+    "--reread-every": "1d",
+    "--state-dir": "state",
+    "--at": "2100-01-01",
     "--rate": "1G",
     "--size": "4M",
     "--capacity": "4M",
@@ -51,6 +57,11 @@ VALUES = {
 
 # These do nothing by themselves, so they come with what they need.
 NEEDS = {name: ["--live", "--on-pause=true"] for name in ("--live", "--max-pause", "--throttle", "--unshared", "--freeze-limit", "--on-pause", "--on-resume", "--final")}
+NEEDS["--reread-every"] = ["--track"]
+
+# A passphrase takes a second to stretch, so the verbs that write an image try it only beside these.
+BESIDE_PASSPHRASE = ("--recipient", "--identity", "--verify", "--dry-run", "--live", "--packed", "--parent", "--track", "--merge",
+                     "--keep-last", "--metrics", "--state-dir", "--json")
 
 
 def output_of(*words):
@@ -107,12 +118,19 @@ def run(numbered):
     return words, result.returncode, problem_with(words, result, changed)
 
 
+def is_slow(*pair):
+    others = [option[0] for option in pair if option and not option[0].startswith("--passphrase-file")]
+    return all(pair) and len(others) == 1 and not others[0].startswith(BESIDE_PASSPHRASE)
+
+
 def cases():
     verbs = re.findall(r"^  nsclone ([a-z]+)", output_of("--help"), re.MULTILINE)
     assert set(verbs) == set(OPERANDS), verbs
     for verb in verbs:
         for first, second in itertools.combinations([[], *options_of(verb)], 2):
             if first and first[0].split("=")[0] == second[0].split("=")[0]:
+                continue
+            if verb in ("snapshot", "backup", "flatten") and is_slow(first, second):
                 continue
             for operands in OPERANDS[verb]:
                 yield [verb, *operands, *first, *second]

@@ -50,8 +50,8 @@ test_images_on_an_rclone_mount() {
     equal "$(states remote/folder)" "damaged ok"
 }
 
-# cron_at TIME   runs a real cron from then until it has sent a mail. It has an /etc, a /usr/local/bin, a mailer and
-# processes of its own.
+# cron_at TIME   runs a real cron from then until it has sent a mail. It has an /etc, a /usr/local/bin, a bpffs, a
+# mailer and processes of its own.
 cron_at() {
     rm -f mail
     unshare --mount --pid --kill-child bash -ec '
@@ -59,6 +59,7 @@ cron_at() {
         mount -t overlay -o "lowerdir=$PWD/sbin:/usr/sbin" sbin /usr/sbin
         mount --bind cron.d /etc/cron.d
         mount --bind bin /usr/local/bin
+        mount -t bpf bpf /sys/fs/bpf
         for directory in /run /dev/shm /var/spool/cron; do mount -t tmpfs tmpfs $directory; done
         faketime -m -f "@$0" cron -f &
         until [[ -e mail ]] || ((SECONDS > 100)); do sleep 0.1; done' "$1"
@@ -99,7 +100,9 @@ test_the_systemd_units() {
         sed "s|@NSCLONE_PROGRAM@|$NSCLONE|" "$ROOT/examples/systemd/nsclone-$unit@.service.in" >nsclone-$unit@.service
         systemd-analyze verify --man=no ./nsclone-$unit@db.timer ./nsclone-$unit@db.service
         equal "$(sed -n 's/%i/db/; s/^RequiresMountsFor=/FOLDER=/p' nsclone-$unit@.service)" "$(grep ^FOLDER "$ROOT/examples/systemd/db.conf")"
-        exits 0 sh -c ". $ROOT/examples/systemd/db.conf; SOURCE=$loop FOLDER=folder; $(sed -n 's/^ExecStart=//p' nsclone-$unit@.service)"
+        sed -n 's/^ExecStart=//p' nsclone-$unit@.service >$unit
     done
-    says "all 1 images"
+    exits 0 unshare --mount sh -ec "mount -t bpf bpf /sys/fs/bpf; . $ROOT/examples/systemd/db.conf; SOURCE=$loop FOLDER=folder
+        . ./backup; . ./backup; . ./verify"
+    says "map fs, tracked" "all 2 images"
 }

@@ -30,6 +30,30 @@ test_frozen_images_open_here_and_in_the_second_reader() {
     expect_frozen_images_to_open "$ROOT/tests/format/v2"
 }
 
+# Each folder has a full image and an incremental that were merged, and children that were written before that.
+test_frozen_merged_folders_open_and_go_on() { # quick
+    local folder serial sum key=$ROOT/tests/format/v2/key
+
+    cp -r "$ROOT"/tests/format/merged/* .
+    equal "$(states encrypted)" "locked locked locked"
+    for folder in plain encrypted; do
+        nsclone verify --identity "$key" $folder
+        while read -r serial sum; do
+            nsclone restore -f --identity "$key" "$folder/$serial"* disk
+            equal "$(sum_of disk)" "$sum"
+        done <expected
+    done
+    python3 "$ROOT/tests/format/reader.py" "$(newest plain)" second
+    cmp disk second
+
+    echo change | put disk 4096
+    nsclone backup --adopt disk plain
+    equal "$(kinds plain)" fiii
+    nsclone prune --merge --force --keep-last 1 plain
+    equal "$(kinds plain)" f
+    restores_as plain disk
+}
+
 # The images were frozen with their fingerprints, so a later release must compute the same ones.
 test_a_frozen_chain_can_be_continued_page_by_page() { # quick
     cp "$ROOT"/tests/format/v2/* .

@@ -63,6 +63,27 @@ test_a_chain_of_the_release_goes_on_page_by_page() {
     done
 }
 
+# An incremental of the release names its parent's very file, so that parent is not rewritten.
+test_a_chain_of_the_release_is_merged_as_far_as_its_images_allow() {
+    local serial
+
+    build_released
+    head -c 3M /dev/urandom >disk
+    for serial in 1 2 3 4; do
+        change_pages disk 9
+        "$released" backup disk folder
+        cp disk "point$serial"
+    done
+    nsclone prune --merge --force --keep-last 2 folder
+    equal "$(serials folder)" "1 2 3 4"
+    change_pages disk 9
+    nsclone backup disk folder
+    cp disk point5
+    nsclone prune --merge --force --keep-last 2 folder
+    equal "$(serials folder) $(kinds folder)" "4 5 fi"
+    all_restore folder
+}
+
 # migrate_between SENDER RECEIVER ARGUMENT...
 migrate_between() {
     "$1" migrate --json --rsh "sh -c 'exec \"\$@\"'" --remote-nsclone "$2" "${@:3}" >out

@@ -102,7 +102,7 @@ test_a_place_on_another_host_is_not_made_here() {
 
     make_image
     for name in root@nas:backups nas:img.zst nas1:01.zst 192.0.2.1:img 192.0.2.15:01.zst root@NAS1:12.zst \
-        '[::1]:img' rclone:s3:bucket/img; do
+        '[::1]:img'; do
         exits 3 nsclone backup disk "$name"
         says "another host" ssh ./
         exits 3 nsclone snapshot disk "$name"

@@ -105,3 +105,28 @@ test_a_write_for_which_the_kernel_skips_the_program_is_not_lost() {
     blkdiscard -f -l 64K "$part"
     answers count unknown
 }
+
+# Interrupts make the kernel skip the program for completions all day long, once several disks are busy.
+test_a_lasting_tracker_knows_what_a_skipped_completion_has_changed() {
+    truncate -s 4M disk
+    attach disk
+    track "$loop"
+    answers "miss done" ok
+    answers take unknown
+
+    track "$loop" --lasting
+    answers "skip done" ok
+    write_noise "$loop" 64 64
+    answers "miss done" ok
+    answers "skip none" ok
+    answers take 64+64
+    answers "miss issued" ok
+    answers take unknown
+
+    # The kernel's own count would reveal this discard.
+    echo 0 >"/sys/block/${loop##*/}/queue/iostats"
+    defer eval "echo 1 >/sys/block/${loop##*/}/queue/iostats"
+    answers "skip done" ok
+    blkdiscard -f -o 1M -l 64K "$loop"
+    answers take 1024+64
+}

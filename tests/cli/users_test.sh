@@ -144,7 +144,7 @@ test_an_xfs_with_its_log_elsewhere_is_refused() {
 
 # hold DEVICE   claims it from a process of its own
 hold() {
-    in_background python3 -c 'import os, sys, time
+    in_background env python3 -c 'import os, sys, time
 os.open(sys.argv[1], os.O_RDONLY | os.O_EXCL)
 open("held", "w")
 time.sleep(100)' "$1"

@@ -7,6 +7,8 @@ It reads versions 1 and 2, and needs only Python and zstd. --fingerprints also n
 import argparse
 import io
 import os
+import re
+
 import struct
 import subprocess
 import sys
@@ -61,8 +63,8 @@ def gmac(key: bytes, message: bytes) -> bytes:
 
 
 class Image:
-    def __init__(self, path: Path, fingerprints: bool, room: int | None = None) -> None:
-        """Reads the image and its ancestors, of which the chain's newest image leaves room for so many."""
+    def __init__(self, path: Path, fingerprints: bool, room: int = 255) -> None:
+        """Reads the image and its ancestors, of which it may have so many."""
         self.raw, self.check_fingerprints = path.read_bytes(), fingerprints
         self.at = len(MARK) if self.raw.startswith(MARK) else 0
         self.packed, self.id = self.at > 0, self.raw[self.at + 16 : self.at + 32]
@@ -74,7 +76,7 @@ class Image:
         parent_id, parent_digest, depth, name = struct.unpack_from("<16s32sI256s", header, 848)
         parent_created, key = struct.unpack_from("<Q16s", header, 1164) if self.version == 2 else (0, b"")
         self.key: bytes = key if features & FINGERPRINTS else b""
-        self.depth, room = depth, depth if room is None else room
+        self.depth = depth
         need(self.block in [512 << i for i in range(8)] and self.ms <= self.block, "block format")
         self.unit = self.block if self.ms or self.zone else 512
         need(self.size <= 2**60 - LEAF and self.size % (self.zone or 1) == 0, "size")
@@ -89,7 +91,9 @@ class Image:
         if depth:
             name = os.fsdecode(name.split(b"\0")[0])
             need(name and "/" not in name, "parent's name")
-            need(room > 0, "chain: it is longer than the depth of its newest image allows")
+            need(room > 0, "chain: it has more than 256 images")
+            names = [re.sub(r"-incr\.nsc$", ending, name) for ending in ("-full.zst", "-full.nsc")]
+            name = next((other for other in names if (path.parent / other).exists()), name)
             parent = Image(path.parent / name, fingerprints, room - 1)
             need(parent.digest == parent_digest, "parent's digest")
             if self.version == 1:

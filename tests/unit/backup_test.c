@@ -1,4 +1,4 @@
-/* Backups under random changes, prunes and kills, against a record of what each must restore as. */
+/* Backups under random changes, prunes, merges and kills, against a record of what each must restore as. */
 #include "support.h"
 
 #include "image/digest.h"
@@ -13,7 +13,7 @@ enum {
 };
 
 struct state {
-    char path[128];
+    bool is_known;
     uint8_t digest[DIGEST_BYTES];
 };
 
@@ -60,73 +60,91 @@ static bool die_in_time(void *ticks, const struct nsclone_progress *progress)
 }
 
 /* Returns whether it ran to its end. */
-static bool back_up(bool may_die)
+static bool run_job(bool prunes_only, bool merges, bool may_die)
 {
-    uint64_t ticks = may_die ? random_below(&seed, 30) : UINT64_MAX;
-    const struct nsclone_options *options =
-        OPTIONS(.flags = random_below(&seed, 2) ? NSCLONE_PACKED : 0, .full_every = 7,
-                .keep_last = (uint32_t)random_below(&seed, 6), .progress = die_in_time, .context = &ticks);
+    uint64_t ticks = may_die ? random_below(&seed, merges ? 120 : 30) : UINT64_MAX;
+    struct nsclone_options *options =
+        OPTIONS(.flags = merges ? NSCLONE_MERGE : 0, .keep_last = (uint32_t)random_below(&seed, 6),
+                .progress = die_in_time, .context = &ticks);
     struct nsclone_report *report = NULL;
     int status = 0;
 
+    if (prunes_only) {
+        options->keep_last++;
+        options->flags |= random_below(&seed, 3) == 0 ? NSCLONE_FORCE : 0;
+    } else {
+        options->full_every = merges ? 0 : 7;
+        options->flags |= random_below(&seed, 2) ? NSCLONE_PACKED : 0;
+    }
     if (fork() == 0)
-        _exit(nsclone_backup("disk", "folder", options, &report));
+        _exit((int)(prunes_only ? nsclone_prune("folder", options, &report)
+                                : nsclone_backup("disk", "folder", options, &report)));
     wait(&status);
     expect(status == 0 || (may_die && WTERMSIG(status) == SIGKILL));
     return status == 0;
 }
 
-/* An image that has not been seen before must be the newest, and of the disk as it is. */
-static void check_folder(struct state *states, size_t *count, bool all, bool has_new)
+/* `states` has what each serial number must restore as. A number that has not been seen before must be the
+ * newest, and of the disk as it is. Gives the newest number. */
+static size_t check_folder(struct state *states, bool all)
 {
     struct nsclone_report *report = NULL;
     const struct nsclone_fact *fact = NULL;
-    const size_t known = *count;
     uint8_t digest[DIGEST_BYTES];
+    size_t serial = 0;
 
     if (nsclone_list("folder", NULL, &report) != NSCLONE_OK)
-        expect(known == 0 && !has_new);
+        expect(!states[1].is_known);
     for (size_t i = 0; (fact = nsclone_report_fact(report, i)) != NULL; i++) {
-        size_t index = 0;
-
+        if (strstr(fact->key, ".state") != NULL)
+            assert_string_equal(fact->text, "ok");
         if (strstr(fact->key, ".path") == NULL)
             continue;
-        while (index < *count && strcmp(states[index].path, fact->text) != 0)
-            index++;
-        if (index == *count) {
-            snprintf(states[index].path, sizeof states[index].path, "%s", fact->text);
-            digest_file("disk", states[(*count)++].digest);
+        serial = strtoul(fact->text + strlen("folder/"), NULL, 10);
+        if (!states[serial].is_known) {
+            expect(serial == 1 || states[serial - 1].is_known);
+            states[serial].is_known = true;
+            digest_file("disk", states[serial].digest);
         } else if (!all) {
             continue;
         }
         unlink("restored");
         restore(fact->text, "restored", NULL, NSCLONE_OK);
         digest_file("restored", digest);
-        assert_memory_equal(digest, states[index].digest, DIGEST_BYTES);
+        assert_memory_equal(digest, states[serial].digest, DIGEST_BYTES);
     }
-    expect(*count <= known + 1 && (!has_new || *count > known));
     nsclone_report_free(report);
+    return serial;
 }
 
+/* The first third of the steps does without merging, and so leaves several chains. */
 static void every_listed_backup_restores_exactly(void **state)
 {
     static struct state states[STEPS];
     const int fd = open("disk", O_RDWR | O_CREAT, 0600);
-    size_t count = 0;
+    size_t newest = 0;
 
     (void)state;
     for (int step = 0; step < STEPS; step++) {
-        const uint64_t kind = random_below(&seed, 10);
+        const uint64_t kind = random_below(&seed, 12);
+        const bool prunes_only = kind >= 10 && newest > 0;
+        const size_t before = newest;
 
         context("step %d", step);
-        if (kind < 7)
+        if (kind < 7) {
             change_file(fd);
-        else
-            check_folder(states, &count, step % 16 == 0, back_up(kind == 9));
+            continue;
+        }
+
+        const bool has_ended = run_job(prunes_only, step > STEPS / 3, kind == 9 || kind == 11);
+
+        newest = check_folder(states, step % 16 == 0);
+        expect(newest == before + (has_ended && !prunes_only) ||
+               (!has_ended && !prunes_only && newest == before + 1));
     }
-    check_folder(states, &count, true, false);
+    check_folder(states, true);
     verify("folder", NULL, NULL, NSCLONE_OK);
-    expect(count > 50 && number("image_count") < 25);
+    expect(newest > 50 && number("image_count") < 20);
     close(fd);
 }
 
@@ -136,5 +154,9 @@ int main(int argc, char **argv)
         cmocka_unit_test(every_listed_backup_restores_exactly),
     };
 
+    const char *chosen_seed = getenv("SEED");
+
+    if (chosen_seed != NULL)
+        seed = strtoull(chosen_seed, NULL, 10);
     return run_cases(tests, COUNT_OF(tests), NULL, argc, argv);
 }

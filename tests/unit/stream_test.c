@@ -176,7 +176,7 @@ static void an_image_can_become_an_incremental_of_another(void **state)
              parent_link(&parent, &header, &error));
 
     image_writer_init(&writer, &task, "child", &losses);
-    succeeds(image_writer_begin(&writer, output_to_file(&task, "child", false, &error), header,
+    succeeds(image_writer_begin(&writer, output_to_file(&task, "child", false, 0, &error), header,
                                 (struct image_writer_settings){.level = 1}, &error));
     succeeds(parent_start_baseline(&parent, writer.sink.fingerprint_key, &error));
 

@@ -277,18 +277,23 @@ static enum nsclone_status migrate_and_create(struct nsclone_report **report)
     return nsclone_migrate(source->name, target->controller, SLIM(.flags = NSCLONE_CREATE), report);
 }
 
-static void refill_folder(void)
+static void refill_from(const char *pattern)
 {
     glob_t saved = {0};
     char path[PATH_MAX];
 
     count_matches("folder/0*", true);
-    assert_int_equal(glob("saved/0*", 0, NULL, &saved), 0);
+    assert_int_equal(glob(pattern, 0, NULL, &saved), 0);
     for (size_t i = 0; i < saved.gl_pathc; i++) {
         snprintf(path, sizeof path, "folder%s", strchr(saved.gl_pathv[i], '/'));
         assert_int_equal(link(saved.gl_pathv[i], path), 0);
     }
     globfree(&saved);
+}
+
+static void refill_folder(void)
+{
+    refill_from("saved/0*");
 }
 
 static enum nsclone_status back_up(struct nsclone_report **report)
@@ -311,6 +316,55 @@ static void check_folder(bool succeeded, const char *error)
     expect(count_matches("folder/.0*", false) == 0);
     verify("folder", NULL, SLIM(), NSCLONE_OK);
     globfree(&newest);
+}
+
+static void refill_chain(void)
+{
+    unlink("folder/.health");
+    refill_from("chain/0*");
+}
+
+static enum nsclone_status merge_all(struct nsclone_report **report)
+{
+    return nsclone_prune("folder", SLIM(.flags = NSCLONE_MERGE | NSCLONE_FORCE, .keep_last = 1), report);
+}
+
+/* It began with a chain of three. Whatever has failed, the next run completes the merge. */
+static void check_merged(const char *wanted)
+{
+    struct nsclone_report *report = NULL;
+
+    expect(count_matches("folder/.0*", false) == 0);
+    verify("folder", NULL, SLIM(), NSCLONE_OK);
+    assert_int_equal(merge_all(&report), NSCLONE_OK);
+    nsclone_report_free(report);
+    expect(count_matches("folder/0*", false) == count_matches(wanted, false));
+    unlink("out");
+    restore("folder", "out", SLIM(), NSCLONE_OK);
+    expect_disk("out");
+}
+
+static void check_new_base(bool succeeded, const char *error)
+{
+    (void)succeeded;
+    (void)error;
+    check_merged("folder/00000003*-full.zst");
+}
+
+/* An image that is no backup needs the full one, so only the incrementals can be merged. */
+static void refill_held_chain(void)
+{
+    refill_chain();
+    unlink("folder/holder");
+    assert_int_equal(link("chain/holder", "folder/holder"), 0);
+}
+
+static void check_new_incremental(bool succeeded, const char *error)
+{
+    (void)succeeded;
+    (void)error;
+    check_merged("folder/0000000[13]*");
+    unlink("folder/holder");
 }
 
 static enum nsclone_status migrate_here(struct nsclone_report **report)
@@ -382,6 +436,14 @@ static void sweep(void **state)
     expect(runs > 20);
 }
 
+static void add_to_chain(void)
+{
+    struct nsclone_report *report = NULL;
+
+    assert_int_equal(nsclone_backup("disk", "chain", SLIM(), &report), NSCLONE_OK);
+    nsclone_report_free(report);
+}
+
 static int set_up(void **state)
 {
     struct nsclone_report *report = NULL;
@@ -402,12 +464,20 @@ static int set_up(void **state)
     }
 
     const int fd = open("disk", O_WRONLY);
+    glob_t full = {0};
+
+    add_to_chain();
+    assert_int_equal(glob("chain/0*", 0, NULL, &full), 0);
+    snapshot("disk", "chain/holder", OPTIONS(.parent = full.gl_pathv[0]), NSCLONE_OK);
+    globfree(&full);
 
     fill_noise(disk + 250000, 20000, 2);
     assert_int_equal(pwrite(fd, disk + 250000, 20000, 250000), 20000);
+    add_to_chain();
     disk[PATCHED_AT] ^= 1;
     assert_int_equal(pwrite(fd, disk + PATCHED_AT, 1, PATCHED_AT), 1);
     close(fd);
+    add_to_chain();
     snapshot("disk", "child", OPTIONS(.parent = "base"), NSCLONE_OK);
     return mkdir("folder", 0700);
 }
@@ -441,6 +511,8 @@ int main(int argc, char **argv)
         {"restore_create", make_controller, create_namespace, check_creation, false},
         {"migrate_create", make_controller, migrate_and_create, check_creation, false},
         {"backup", refill_folder, back_up, check_folder, false},
+        {"merge_into_a_full_image", refill_chain, merge_all, check_new_base, false},
+        {"merge_into_an_incremental", refill_held_chain, merge_all, check_new_incremental, false},
         {"migrate", make_old_output, migrate_here, check_old_file, false},
         {"the_sender", make_old_output, migrate_there, check_old_file, false},
         {"the_receiver", make_old_output, migrate_there, check_old_file, true},

@@ -25,7 +25,7 @@ expect_same_models() {
     cmp wanted got
 }
 
-test_a_fragmented_namespace_is_copied_within_its_hints() {
+test_a_fragmented_namespace_is_copied_within_its_hints() { # any kernel
     start source odd,size=24M
     start target odd,size=24M
     emu source fill 1
@@ -93,7 +93,7 @@ test_the_hints_hold_and_the_target_stays_thin_on_both_paths() {
     done
 }
 
-test_a_locked_drive_is_not_taken_for_a_failing_one() {
+test_a_locked_drive_is_not_taken_for_a_failing_one() { # any kernel
     local io
 
     start source plain,size=8M
@@ -126,7 +126,7 @@ test_passthrough_is_exact_on_kernels_that_spoil_commands() {
     done
 }
 
-test_block_and_sync_io_give_the_same_copy() {
+test_block_and_sync_io_give_the_same_copy() { # any kernel
     local io
 
     start source odd,size=8M,multipath
@@ -167,7 +167,7 @@ test_without_a_generic_node_block_io_is_used() {
     zstd -dc image | cmp - wanted
 }
 
-test_a_partition_gets_its_part_of_the_map_and_keeps_its_neighbours() {
+test_a_partition_gets_its_part_of_the_map_and_keeps_its_neighbours() { # any kernel
     local disk
 
     start source odd,size=16M
@@ -197,7 +197,7 @@ test_unwritten_blocks_are_told_from_media_errors_without_passthrough() {
     exits 1 nsclone snapshot --io block "$(emu_device source)" other
 }
 
-test_a_controller_is_not_taken_for_a_namespace() {
+test_a_controller_is_not_taken_for_a_namespace() { # any kernel
     start source plain,size=4M
     exits 3 nsclone snapshot "$(emu_controller source)" image
     says controller
@@ -227,20 +227,20 @@ created() {
     cmp -n "$(stat -c %s wanted)" wanted got
 }
 
-test_create_rounds_up_to_the_granularity() {
+test_create_rounds_up_to_the_granularity() { # any kernel
     created plain,size=4M plain,size=4M,management,multipath,size_granularity=8G,capacity_granularity=8G
     json '.nsid == 2'
     json '.nsze == 16777216 and .ncap == .nsze' identity
 }
 
-test_create_keeps_a_namespace_thin_where_it_can() {
+test_create_keeps_a_namespace_thin_where_it_can() { # any kernel
     created plain,size=8M,capacity=12000 plain,empty,management,thin,capacity_granularity=1M
     json '.nsze == 16384 and .ncap == 12288' identity
     created plain,size=8M,capacity=12000 plain,empty,management
     json '.nsze == 16384 and .ncap == .nsze' identity
 }
 
-test_create_finds_a_format_that_only_cns_09h_shows() {
+test_create_finds_a_format_that_only_cns_09h_shows() { # any kernel
     created plain,size=4M,block_size=4096,metadata_size=16,extended,protection=1,guard=64 \
         plain,empty,management,lbaf0=512,lbaf20=4096:metadata_size=16:guard=64:unique
     json '.lba_format == 20'
@@ -257,7 +257,7 @@ has_written() {
     (($(emu "$1" get writes) > 0))
 }
 
-test_create_is_rolled_back() {
+test_create_is_rolled_back() { # any kernel
     local controller pid
 
     start target plain,size=4M,management

@@ -8,7 +8,7 @@ churn() {
     done
 }
 
-test_a_busy_namespace_moves_onto_one_that_is_created() {
+test_a_busy_namespace_moves_onto_one_that_is_created() { # any kernel
     local source
 
     start source odd,size=32M,multipath,management,static_controllers
@@ -98,7 +98,7 @@ test_a_namespace_that_another_host_may_share_is_compared() {
     is_not_tracked "$(emu_device source)" "another host"
 }
 
-test_a_reservation_keeps_other_hosts_out_while_it_lasts() {
+test_a_reservation_keeps_other_hosts_out_while_it_lasts() { # any kernel
     local source holder
 
     start source plain,size=4M,multipath,reservation=ours

@@ -107,7 +107,7 @@ test_a_round_trip_through_nvmet_is_exact_and_thin() {
 }
 
 # Linux's target lets another host connect at any time, and shows nothing that would rule it out.
-test_a_namespace_of_nvmet_is_tracked_only_on_the_word_of_the_user() {
+test_a_namespace_of_nvmet_is_tracked_only_on_the_word_of_the_user() { # any kernel
     local node
 
     nvmet_start 1
@@ -130,10 +130,10 @@ nvmet_start_copies() {
     nvmet_image
     copies=()
     for io in block passthrough sync; do
-        in_background "$NSCLONE" snapshot --rate 200K --io $io "$(nvmet_nodes $((nsid + 1)))" $io.zst 2>$io.snapshot.log
+        in_background "$NSCLONE" snapshot --rate 150K --io $io "$(nvmet_nodes $((nsid + 1)))" $io.zst 2>$io.snapshot.log
         copies+=("$pid")
         nsid=$((nsid + 2))
-        in_background "$NSCLONE" restore -f --rate 400K --io $io image "$(nvmet_nodes $nsid)" 2>$io.restore.log
+        in_background "$NSCLONE" restore -f --rate 300K --io $io image "$(nvmet_nodes $nsid)" 2>$io.restore.log
         copies+=("$pid")
     done
     for nsid in 2 4 6; do

@@ -128,7 +128,7 @@ test_deallocated_blocks_that_fail_reads_are_holes() {
     zstd -dc image | cmp - wanted
 }
 
-test_media_errors_cost_only_their_blocks() {
+test_media_errors_cost_only_their_blocks() { # any kernel
     local source io block=512 metadata=0 extended=0
 
     source=$(qemu_namespace 16)

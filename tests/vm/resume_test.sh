@@ -12,7 +12,7 @@ resume_as_told() {
     equal "$identity" "$(nsclone probe --json "${node#host:}" | jq -r .identity)"
 }
 
-test_a_cut_migration_names_its_namespace_and_is_resumed() {
+test_a_cut_migration_names_its_namespace_and_is_resumed() { # any kernel
     local controller cut='dd bs=64K count=4500K iflag=count_bytes status=none | "$@"'
 
     start target plain,empty,management

@@ -85,7 +85,7 @@ test_an_lvm_thin_volume_stays_thin() {
     cmp -i 296M -n 16M disk /dev/group/volume
 }
 
-test_a_pool_that_cannot_hold_the_data_is_refused_before_the_first_write() {
+test_a_pool_that_cannot_hold_the_data_is_refused_before_the_first_write() { # any kernel
     local before
 
     thin_pool 24 64
@@ -114,7 +114,7 @@ test_a_pool_that_cannot_hold_the_data_is_refused_before_the_first_write() {
     equal "$(used_chunks)" $(((17 + 4) * 16))
 }
 
-test_a_pool_that_is_short_of_metadata_is_refused() {
+test_a_pool_that_is_short_of_metadata_is_refused() { # any kernel
     local metadata
 
     load_module dm_thin_pool
@@ -131,7 +131,7 @@ test_a_pool_that_is_short_of_metadata_is_refused() {
 }
 
 # What the volume gives back has to refill the pool's reserve first.
-test_a_pool_that_is_already_inside_its_reserve_is_refused() {
+test_a_pool_that_is_already_inside_its_reserve_is_refused() { # any kernel
     thin_pool 8 64
     thin_volume target 1 8
     scribble /dev/mapper/target 8
@@ -140,7 +140,7 @@ test_a_pool_that_is_already_inside_its_reserve_is_refused() {
     says "cannot hold the data"
 }
 
-test_writing_stops_before_a_pool_is_full_where_that_cannot_be_foreseen() {
+test_writing_stops_before_a_pool_is_full_where_that_cannot_be_foreseen() { # any kernel
     thin_pool 24 64
     thin_volume target 1 64
     thin_volume neighbour 2 64
@@ -169,7 +169,7 @@ test_writing_stops_before_a_pool_is_full_where_that_cannot_be_foreseen() {
     cmp before /dev/mapper/snapshot
 }
 
-test_a_pool_that_does_not_zero_new_chunks_shows_no_old_data() {
+test_a_pool_that_does_not_zero_new_chunks_shows_no_old_data() { # any kernel
     thin_pool 24 1024 skip_block_zeroing no_discard_passdown
     thin_volume target 1 32
     ragged_image
@@ -195,7 +195,7 @@ test_a_pool_that_does_not_zero_new_chunks_shows_no_old_data() {
     (($(used_chunks) <= 16))
 }
 
-test_zeros_are_written_only_over_what_a_discard_leaves() {
+test_zeros_are_written_only_over_what_a_discard_leaves() { # any kernel
     thin_pool 24 192 ignore_discard
     thin_volume target 1 33
     scribble /dev/mapper/target 3 12
@@ -216,7 +216,7 @@ test_zeros_are_written_only_over_what_a_discard_leaves() {
 }
 
 # More holes than are read back in one go, or listed in memory.
-test_every_one_of_thousands_of_holes_is_read_back() {
+test_every_one_of_thousands_of_holes_is_read_back() { # any kernel
     thin_pool 40 64 ignore_discard
     thin_volume target 1 34
     scribble /dev/mapper/target 34
@@ -226,7 +226,7 @@ test_every_one_of_thousands_of_holes_is_read_back() {
 }
 
 # Each leg may answer a read, so zeros from one of them prove nothing.
-test_a_mirror_of_thin_volumes_is_zeroed_on_both_legs() {
+test_a_mirror_of_thin_volumes_is_zeroed_on_both_legs() { # any kernel
     thin_pool 80 1024 skip_block_zeroing
     thin_volume left 1 32
     thin_volume right 2 32
@@ -306,7 +306,7 @@ test_thin_scsi_disks_stay_thin() {
     (($(allocated_kib "$WORK/scsi") < 2048))
 }
 
-test_a_scsi_disk_that_refuses_unmap_is_zeroed_another_way() {
+test_a_scsi_disk_that_refuses_unmap_is_zeroed_another_way() { # any kernel
     ragged_image
     load_module sd_mod
     load_module scsi_debug dev_size_mb=32 lbprz=1 lbpu=1 unmap_max_desc=0 delay=0
@@ -321,7 +321,7 @@ test_a_scsi_disk_that_refuses_unmap_is_zeroed_another_way() {
 }
 
 # A disk that is neither thin nor promises zeros may read back zeros now, and the old data later.
-test_zeros_are_written_where_a_discard_cannot_be_trusted() {
+test_zeros_are_written_where_a_discard_cannot_be_trusted() { # any kernel
     ragged_image
     load_module sd_mod
     load_module scsi_debug dev_size_mb=32 lbprz=0 lbpu=1 delay=0

@@ -1,7 +1,8 @@
 /* Lets a test work the write tracker step by step.
  *
- *   usage: track DEVICE [--unshared]
+ *   usage: track DEVICE [--unshared|--lasting]
  *
+ * With --lasting, the tracker is like that of backup --track.
  * Prints "tracking", or "refused: REASON" and ends. Then answers each line of standard input with one line.
  * Sizes are in KiB.
  *
@@ -16,11 +17,13 @@
  *   skip done   the program for completed requests stops running
  *   skip all    so does the one for issued requests
  *   skip none   both run again
+ *   miss done   the kernel counts a skipped run of the first
+ *   miss issued or of the second
  */
+#include "live/ebpf.h"
 #include "live/program.h"
 #include "live/tracker.h"
 
-#include <bpf/libbpf.h>
 #include <err.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -39,10 +42,26 @@ bool __wrap_program_attach(struct program *attached, struct text *reason)
     return __real_program_attach(attached, reason);
 }
 
+static uint64_t pretended_misses[HOOK_COUNT];
+
+bool __real_program_add_misses(const struct program *counted, enum hook hook, uint64_t *misses);
+
+bool __wrap_program_add_misses(const struct program *counted, enum hook hook, uint64_t *misses)
+{
+    *misses += pretended_misses[hook];
+    return __real_program_add_misses(counted, hook, misses);
+}
+
+static void miss(const char *what)
+{
+    pretended_misses[strcmp(what, "done") == 0 ? HOOK_REQUEST_DONE : HOOK_REQUEST_ISSUED]++;
+    puts("ok");
+}
+
 static void set_running(enum hook hook, bool runs)
 {
-    bpf_link__destroy(program->links[hook]);
-    program->links[hook] = runs ? bpf_program__attach(program->hooks[hook]) : NULL;
+    closep(&program->link_fds[hook]);
+    program->link_fds[hook] = runs ? ebpf_attach(program->hook_fds[hook]) : -1;
 }
 
 static void skip(const char *what)
@@ -156,6 +175,8 @@ static void answer(const char *request)
         measure();
     else if (strncmp(request, "skip ", strlen("skip ")) == 0)
         skip(request + strlen("skip "));
+    else if (strncmp(request, "miss ", strlen("miss ")) == 0)
+        miss(request + strlen("miss "));
     else if (strncmp(request, "copy ", strlen("copy ")) == 0)
         copy(request + strlen("copy "));
     else
@@ -170,13 +191,18 @@ int main(int argc, char **argv)
     char line[PATH_MAX];
 
     if (argc < 2)
-        errx(2, "usage: track DEVICE [--unshared]");
+        errx(2, "usage: track DEVICE [--unshared|--lasting]");
     setvbuf(stdout, NULL, _IOLBF, 0);
     task_begin(&task, (struct task_callbacks){0}, 1, 0);
     device = device_open(&task, argv[1], ACCESS_UNCLAIMED, NSCLONE_IO_SYNC, NULL, &error);
     if (device == NULL)
         errx(1, "%s", error.message);
-    tracker = tracker_start(device, (struct tracker_settings){.is_unshared = argc > 2}, &reason);
+
+    const char *option = argc > 2 ? argv[2] : "";
+    const struct tracker_settings settings = {.is_unshared = strcmp(option, "--unshared") == 0,
+                                              .outlasts_job = strcmp(option, "--lasting") == 0};
+
+    tracker = tracker_start(device, settings, &reason);
     if (tracker == NULL)
         printf("refused: %s\n", reason.s);
     else

@@ -3,7 +3,7 @@
 
 track_program=${NSCLONE%/*}/tests/vm/track
 
-# track DEVICE [--unshared]
+# track DEVICE [--unshared|--lasting]
 track() {
     untrack
     mkfifo requests answers

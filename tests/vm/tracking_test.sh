@@ -316,6 +316,9 @@ test_a_passthrough_write_for_which_the_kernel_skips_the_program_is_not_lost() {
     answers "skip done" ok
     nvme write-zeroes "$source" -s 16 -c 7
     answers "skip none" ok
+    answers take 8+4
+
+    # The command may still have been running when that was read.
     answers count unknown
     answers take unknown
     answers count "0 0"

@@ -10,7 +10,7 @@ two_loops() {
     second=$loop
 }
 
-test_one_member_of_a_volume_is_refused_and_the_volume_is_named() {
+test_one_member_of_a_volume_is_refused_and_the_volume_is_named() { # any kernel
     two_loops 8
     map_device stripes "0 32768 striped 2 128 $first 0 $second 0"
     map_device volume "0 32768 linear /dev/mapper/stripes 0"
@@ -28,7 +28,7 @@ test_one_member_of_a_volume_is_refused_and_the_volume_is_named() {
     json '.inconsistent == false'
 }
 
-test_a_volume_with_its_write_cache_elsewhere_is_refused() {
+test_a_volume_with_its_write_cache_elsewhere_is_refused() { # any kernel
     load_module dm_writecache
     two_loops 8
     map_device cached "0 16384 writecache s $first $second 4096 0"
@@ -109,7 +109,7 @@ test_a_member_of_a_mirror_is_copied_although_md_writes_to_it() {
     says "copy /dev/md8 instead"
 }
 
-test_swap_and_vfat_are_named_before_the_first_pass() {
+test_swap_and_vfat_are_named_before_the_first_pass() { # any kernel
     load_module vfat
     load_module nls_cp437
     load_module nls_ascii
@@ -155,13 +155,13 @@ test_a_final_move_makes_a_namespace_and_its_partitions_read_only() {
     cmp "$source" target
 }
 
-test_a_copy_of_zeros_onto_a_namespace_writes_nothing() {
+test_a_copy_of_zeros_onto_a_namespace_writes_nothing() { # any kernel
     head -c 32M /dev/zero >disk
     exits 0 nsclone migrate -f --json disk "$(qemu_namespace 2)"
     json '.written_bytes == 0'
 }
 
-test_an_old_label_is_erased_from_a_namespace_with_metadata() {
+test_an_old_label_is_erased_from_a_namespace_with_metadata() { # any kernel
     local target
 
     target=$(qemu_namespace 8)

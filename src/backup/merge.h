@@ -1,0 +1,10 @@
+/* Rewrites a kept backup so that it no longer needs its dropped ancestors. The new image is written under a
+ * temporary name and read back, and only then takes the place of the old one. */
+#pragma once
+
+#include "backup/lock.h"
+#include "backup/merge_choice.h"
+
+/* The folder's images must have been opened. Afterwards no image needs the dropped ones, and the caller
+ * removes them. A merge that the keys do not allow fails with CAUSE_NO_KEY. */
+bool merge_run(struct folder_lock *lock, const struct merge *merge, struct error *error) MUST_CHECK;

@@ -1,0 +1,126 @@
+"""Nightly backups of a block device with --track, and what its tracker costs the workload."""
+import json
+import os
+import random
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+
+from disks import change, disk
+from measure import MIB, ROUNDS, Entrant, loop_device, race, same, shell
+
+
+@contextmanager
+def tracked_device(path: str, *folders: str) -> Iterator[str]:
+    """A loop device that has had its first tracked backup into each folder."""
+    with loop_device(path, "--direct-io=on") as device:
+        try:
+            for folder in folders:
+                shell(f"mkdir {folder}; nsclone backup --json --track {device} {folder} | jq -e .tracker_attached")
+            yield device
+        finally:
+            shell(f"nsclone track -q --stop {device}")
+
+
+def nightly_entrant(name: str, device: str, folder: str, has_share: bool = True) -> Entrant:
+    """The time since the last run counts as a day, so a thirtieth of the disk is reread. libfaketime would slow the run down."""
+    period = "$((30 * (EPOCHSECONDS - $(<since.out))))s" if has_share else "1000y"
+
+    def check() -> None:
+        result = json.loads(entrant.printed)
+        if not result["tracked"] or (has_share and result["reread_bytes"] < result["size_bytes"] // 30):
+            raise RuntimeError(f"{name} has not read what a night's run would: {entrant.printed}")
+
+    entrant = Entrant(name, f"nsclone backup --json --track --merge --keep-last 7 --reread-every {period} {device} {folder}",
+                      before=f"date +%s -d $(nsclone track --json {folder} | jq -r '.[0].since') >since.out", check=check)
+    return entrant
+
+
+def nightly() -> None:
+    """Before each round, 1% of the data is changed through the devices. The larger one has the same data at its start.
+    borg is fastest with chunks of 4 MiB."""
+    os.environ.update(RESTIC_PASSWORD="bench", BORG_BASE_DIR=str(Path("home.out").resolve()))
+    restic = "restic -q -r restic.out --cache-dir home.out"
+    seeds = count()
+
+    shell(f"for name in source larger; do cp {disk(Path(), 'system')} $name.out; done; truncate -s 160G larger.out")
+    with (tracked_device("source.out", "nightly.out", "bare.out") as device,
+          tracked_device("larger.out", "larger-bare.out") as larger):
+        peers = [
+            Entrant("borg", f"borg create --read-special --files-cache=disabled -C zstd,1 --chunker-params fixed,4194304 "
+                    f"borg.out::$RANDOM$$ {device}; sync -f .", before=f"blockdev --flushbufs {device}"),
+            Entrant("restic", f"{restic} backup --stdin <{device}; sync -f .", before=f"blockdev --flushbufs {device}"),
+        ]
+        shell(f"borg init -e none borg.out; {restic} init")
+        for peer in peers:
+            shell(peer.command)
+
+        def change_both() -> None:
+            seed = next(seeds)
+            change(Path("source.out"), seed, through=device)
+            change(Path("larger.out"), seed, through=larger)
+
+        race("a nightly backup of 16 GiB, after 1% of its data has changed", [
+            nightly_entrant("nsclone --track", device, "nightly.out"),
+            *peers,
+            nightly_entrant("nsclone --track, without its share", device, "bare.out", has_share=False),
+            nightly_entrant("the same on 160 GiB", larger, "larger-bare.out", has_share=False),
+        ], sizes=False, before_round=change_both)
+        shell("rm -f restored; nsclone restore -q nightly.out restored")
+        same("source.out", "restored")()
+
+
+def writes_a_second(device: str, seconds: float) -> float:
+    """By the kernel's count."""
+    def sample() -> tuple[int, float]:
+        return int(Path(f"/sys/block/{Path(device).name}/stat").read_text().split()[4]), time.monotonic()
+
+    writes_before, began = sample()
+    time.sleep(seconds)
+    writes_after, ended = sample()
+    return (writes_after - writes_before) / (ended - began)
+
+
+def compare_rates(title: str, device: str) -> None:
+    """One load goes on while the tracker's programs are detached and attached again, since whole runs differ too much."""
+    load = ["fio", "--name=load", f"--filename={device}", "--rw=randwrite", "--bs=4k", "--direct=1", "--ioengine=io_uring",
+            "--iodepth=16", "--time_based", "--runtime=1h", "--thread", "--output=/dev/null"]
+    rates: dict[str, list[float]] = {"skip all": [], "skip none": []}
+    with (subprocess.Popen(["track", device, "--lasting"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as tracker,
+          subprocess.Popen(load, stdout=subprocess.DEVNULL) as writer):
+        assert tracker.stdin and tracker.stdout
+        try:
+            if tracker.stdout.readline() != "tracking\n":
+                raise RuntimeError(f"{device} cannot be tracked")
+            time.sleep(2)
+            for _ in range(100 * ROUNDS):
+                for request in random.sample(list(rates), 2):
+                    print(request, file=tracker.stdin, flush=True)
+                    tracker.stdout.readline()
+                    time.sleep(0.02)
+                    rates[request].append(writes_a_second(device, 0.1))
+        finally:
+            writer.terminate()
+
+    untracked, tracked = (statistics.mean(samples) for samples in rates.values())
+    losses = [before - after for before, after in zip(*rates.values())]
+    margin = 2 * statistics.stdev(losses) / len(losses) ** 0.5
+    print(f"| {title} | {untracked:.0f} | {tracked:.0f} | {100 * (1 - tracked / untracked):.1f} ± {100 * margin / untracked:.1f} "
+          f"| {1e6 / tracked - 1e6 / untracked:.2f} |", flush=True)
+
+
+def cost() -> None:
+    """On a device in memory, the tracker's share is as large as it can be. The margin is two standard errors."""
+    print("\n| random writes a second, flat out | untracked | tracked | loss, % | µs a write |")
+    print("|---" * 5 + "|")
+    for title, folder, options in (("on disk", ".", "--direct-io=on"), ("in memory", "/dev/shm", "")):
+        with tempfile.NamedTemporaryFile(dir=folder) as backing:
+            backing.write(os.urandom(32 * MIB))
+            backing.flush()
+            with loop_device(backing.name, options) as device:
+                compare_rates(title, device)
