@@ -165,6 +165,56 @@ test_a_kill_at_any_step_of_a_merge_loses_no_kept_backup() {
     done
 }
 
+# cut_power [-f]   to the ext4 on `mounted`, which forgets all that was not synced. With -f, its journal is written
+# first, so that new names survive without their data.
+cut_power() {
+    xfs_io -x -c "shutdown $*" mounted
+    umount mounted
+    mount -o "$ext4_options" "$loop" mounted
+}
+
+# The power fails before each sync of a backup that merges, and at last after its end.
+test_a_power_cut_at_any_step_of_a_backup_and_its_merge_loses_no_kept_backup() {
+    local ext4_options=data=writeback,noauto_da_alloc journal when status
+
+    need xfs_io
+    truncate -s 32M store
+    mkfs.ext4 -q store
+    attach store
+    mount_at mounted -o "$ext4_options" "$loop"
+    mkdir -p mounted/now/folder
+    ln -s mounted/now/folder folder
+    make_key key
+    set -- --recipient "$recipient" --state-dir mounted/now/state
+    head -c 200K /dev/urandom >disk
+    pages=40 points 3 "$@"
+    mv mounted/now before
+    change_pages disk 40
+    cp disk point4
+
+    set -- backup -q "$@" --merge --keep-last 2 disk folder
+    for journal in "" -f; do
+        for ((when = 1, status = 1; status != 0; when++)); do
+            rm -rf mounted/now
+            cp -a before mounted/now
+            sync -f mounted
+            status=0
+            strace -o trace -e "inject=fsync:signal=KILL:when=$when" "$NSCLONE" "$@" --identity key || status=$?
+            cut_power $journal
+            [[ $(serials folder) =~ (1\ 2\ 3|3\ 4)$ ]]
+            ((status != 0)) || equal "$(serials folder) $(kinds folder)" "3 4 fi"
+            all_restore folder --identity key
+
+            # The next run has no key, so it depends on whatever is left of the health file and the digests.
+            nsclone "$@"
+            restores_as folder disk --identity key
+            nsclone verify -q --identity key folder
+            absent folder/nsclone-
+        done
+        ((when > 6))
+    done
+}
+
 test_a_restore_goes_on_while_its_chain_is_merged() {
     head -c 30M /dev/urandom >disk
     points 4
