@@ -41,7 +41,8 @@ static const char *doubt_about_record(const struct tracking *tracking, const str
     const struct pin_record *record = tracking->record;
 
     if (!pins_read_record(&tracking->pins, tracking->record))
-        return "no tracker has been attached since the last backup, as after a reboot or `nsclone track "
+        return "no tracker has been attached since the last backup, as after a reboot, a move of the folder "
+               "or `nsclone track "
                "--stop`, or in a container without the host's /sys/fs/bpf";
     if (strcmp(record->label.version, pins_version().s) != 0)
         return "another version of nsclone has attached its tracker";
@@ -61,6 +62,16 @@ static uint64_t seconds_since_last_run(const struct pin_record *record)
     const uint64_t boot = clock_ms(CLOCK_BOOTTIME) / 1000;
 
     return max_u64(wall - min_u64(record->wall_seconds, wall), boot - min_u64(record->boot_seconds, boot));
+}
+
+/* Where the rereading would be by now, had it gone round the disk since 1970. A tracker is replaced by every
+ * full backup and reboot, so one that began at offset 0 might never get to the end. */
+static uint64_t first_reread_offset(const struct tracking *tracking)
+{
+    const uint64_t period = tracking->settings.reread_seconds;
+    const double part = (double)(clock_ms(CLOCK_REALTIME) / 1000 % period) / (double)period;
+
+    return align_down((uint64_t)(part * (double)device_of(tracking)->disk.size_bytes), LEAF_BYTES);
 }
 
 /* The share goes on where the last one ended, and wraps around the end of the disk. */
@@ -146,6 +157,7 @@ static bool attach_anew(struct tracking *tracking, struct text *reason)
     snprintf(label->folder, sizeof label->folder, "%s", tracking->settings.folder);
     label->device = device->status.st_rdev;
     record->suspended_ms = suspended_ms();
+    record->reread_offset = first_reread_offset(tracking);
     stamp_record(record);
 
     const bool is_cleared = pins_clear(&tracking->pins);

@@ -41,6 +41,11 @@ static bool open_directory(struct pins *pins, const char *directory)
     return pins->directory_fd >= 0;
 }
 
+static bool lock_directory(const struct pins *pins)
+{
+    return flock(pins->directory_fd, LOCK_EX | LOCK_NB) == 0;
+}
+
 static void open_record(struct pins *pins)
 {
     pins->record_fd = ebpf_open_pinned(text_printf("%.400s/" RECORD_PIN, pins->directory.s).s);
@@ -64,8 +69,8 @@ bool pins_open(struct pins *pins, const char *name, struct text *reason)
                               strerror(errno));
         return false;
     }
-    if (flock(pins->directory_fd, LOCK_EX | LOCK_NB) != 0) {
-        *reason = (struct text){"another backup is using its tracker"};
+    if (!lock_directory(pins)) {
+        *reason = (struct text){"another job is using its tracker"};
         close_descriptors(pins);
         return false;
     }
@@ -118,6 +123,14 @@ bool pins_clear(struct pins *pins)
     return unlinkat(pins->directory_fd, RECORD_PIN, 0) == 0 || errno == ENOENT;
 }
 
+bool pins_remove(struct pins *pins)
+{
+    if (!lock_directory(pins) || !pins_clear(pins))
+        return false;
+    rmdir(pins->directory.s);
+    return true;
+}
+
 bool pins_for_each(bool (*visit)(void *context, struct pins *pins, const struct pin_record *record,
                                  struct error *error),
                    void *context, struct error *error)
@@ -139,8 +152,6 @@ bool pins_for_each(bool (*visit)(void *context, struct pins *pins, const struct 
             return fail(error, NSCLONE_REFUSED, "cannot open the tracker in %s: %m", pins.directory.s);
         if (pins_read_record(&pins, record) && !visit(context, &pins, record, error))
             return false;
-        if (pins.record_fd < 0)
-            rmdir(pins.directory.s);
     }
     return true;
 }

@@ -52,6 +52,10 @@ bool pins_write_record(struct pins *pins, const struct pin_record *record);
 /* Detaches the tracker, as soon as no job has it open. Sets errno if it fails. */
 bool pins_clear(struct pins *pins);
 
+/* The same for pins that are not locked, and removes their directory. errno is EWOULDBLOCK if a job has them.
+ */
+bool pins_remove(struct pins *pins);
+
 /* Calls `visit` for each tracker that has a record. The pins are not locked. */
 bool pins_for_each(bool (*visit)(void *context, struct pins *pins, const struct pin_record *record,
                                  struct error *error),

@@ -33,12 +33,22 @@ static const char *state_of(const struct pins *pins, const struct pin_record *re
 
     if (strcmp(record->label.version, pins_version().s) != 0)
         return "outdated";
-    if (!sysfs_directory("block", record->label.device, directory))
+    if (!sysfs_directory("block", record->label.device, directory) || sysfs_number(directory, "size") == 0)
         return "orphaned";
     if (!record->is_settled)
         return "unsettled";
     *changed_bytes = tracker_peek(pins->directory.s, &record->memory);
     return *changed_bytes != BYTES_UNKNOWN ? "tracking" : "doubtful";
+}
+
+static bool stop(struct pins *pins, const struct pin_label *label, struct error *error)
+{
+    if (pins_remove(pins))
+        return true;
+    if (errno == EWOULDBLOCK)
+        return fail(error, NSCLONE_REFUSED,
+                    "a backup is using the tracker for %s; try again when it has ended", label->folder);
+    return fail(error, NSCLONE_FAILED, "cannot remove the tracker in %s: %m", pins->directory.s);
 }
 
 static bool visit(void *context, struct pins *pins, const struct pin_record *record, struct error *error)
@@ -53,8 +63,8 @@ static bool visit(void *context, struct pins *pins, const struct pin_record *rec
         return true;
     if (!job_has(listing->job, NSCLONE_STOP))
         state = state_of(pins, record, &changed_bytes);
-    else if (!pins_clear(pins))
-        return fail(error, NSCLONE_FAILED, "cannot remove the tracker in %s: %m", pins->directory.s);
+    else if (!stop(pins, &record->label, error))
+        return false;
 
     listing->count++;
     report_text(report, key_of("trackers", row, "source").s, record->label.source);

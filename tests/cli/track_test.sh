@@ -125,6 +125,7 @@ test_what_happens_to_the_device_or_the_tracker_means_a_full_read() {
     reads_all resized "$loop"
 
     losetup -d "$loop"
+    await sh -c "'$NSCLONE' track | grep -q ^orphaned"
     await losetup "$loop" disk
     reads_all "attached anew" "$loop"
 
@@ -156,15 +157,24 @@ test_what_happens_to_the_device_or_the_tracker_means_a_full_read() {
     nsclone track | grep -q ^outdated
 }
 
+# tracked_on DAY OPTION...   a quiet backup of $loop, which is written just before, on that day of a lap of the rereading
+tracked_on() {
+    write_noise "$loop" 0 4
+    exits 0 env DONT_FAKE_MONOTONIC=1 faketime "@$(((24000 + $1) * 86400))" \
+        "$NSCLONE" backup -q --json --track --metrics metrics "${@:2}" "$loop" folder
+}
+
 # The file under a loop device is a way past the tracker, as long as the device itself is written too.
 test_a_write_that_the_tracker_missed_is_found_by_the_rereading() {
     local day total=0
 
-    tracked_disk
+    own_bpffs
+    head -c 16M /dev/urandom >disk
+    attach disk
+    tracked_on 0 --reread-every 4d
     echo unseen | put disk $((13 << 20))
     for day in 1 2 3 4; do
-        write_noise "$loop" 0 4
-        exits 0 env DONT_FAKE_MONOTONIC=1 faketime "$day days" "$NSCLONE" backup -q --json --track --reread-every 4d --metrics metrics "$loop" folder
+        tracked_on $day --reread-every 4d
         json '.reread_bytes >= 4 * 1048576 and .reread_bytes < 4.1 * 1048576'
         total=$((total + $(metric missed_writes)))
         ((day == 4)) || json .tracked
@@ -173,6 +183,40 @@ test_a_write_that_the_tracker_missed_is_found_by_the_rereading() {
     json '.missed_writes and (.tracked | not)'
     equal $total 1
     restores_as folder disk
+    reads_only 0 "$loop"
+}
+
+# Both attach a new tracker, and may come more often than the rereading gets to the end of the disk.
+test_full_backups_and_reboots_do_not_send_the_rereading_back_to_the_start() {
+    own_bpffs
+    head -c 30M /dev/urandom >disk
+    attach disk
+    tracked_on 0
+    tracked_on 14 --full-every 1
+    echo unseen | put disk $((14500 << 10))
+    tracked_on 15
+    json .missed_writes
+
+    nsclone track --stop "$loop"
+    tracked_on 28
+    echo unseen | put disk $((29000 << 10))
+    tracked_on 29
+    json .missed_writes
+}
+
+# The backup is held while it attaches its tracker.
+test_a_tracker_that_a_backup_is_using_is_left_alone() {
+    own_bpffs
+    head -c 1M /dev/urandom >disk
+    attach disk
+    in_background strace -o trace -e trace=bpf -e inject=bpf:delay_enter=1s:when=3 "$NSCLONE" backup --track "$loop" folder
+    await compgen -G "/sys/fs/bpf/nsclone/*"
+    nsclone track
+    wait "$pid"
+    reads_only 0 "$loop"
+
+    nsclone backup --track --live --on-pause "! '$NSCLONE' track --stop $loop 2>refusal" "$loop" folder
+    grep -q "a backup is using" refusal
     reads_only 0 "$loop"
 }
 
@@ -191,8 +235,12 @@ test_space_that_is_freed_beside_free_space_is_no_missed_write() {
     reads_all "offset $((320 << 10))" "$loop"
 }
 
+# The smallest share covers all of this disk.
 test_a_sector_that_goes_bad_is_no_missed_write() {
-    tracked_disk
+    own_bpffs
+    head -c 1M /dev/urandom >disk
+    attach disk
+    tracked_backup "$loop"
     exits 0 env "LD_PRELOAD=${NSCLONE%/*}/tests/cli/bad_sector.so" "BAD_FILE=$loop" BAD_BYTE=70000 \
         "$NSCLONE" backup -q --json --track --rescue --io sync "$loop" folder
     says "unreadable blocks from offset 65536"
