@@ -370,8 +370,10 @@ static void print_synopsis(const struct verb *verb)
         printf(verb->has_optional_operand ? " [%s]" : " %s", verb->operands[i]);
 }
 
-static void print_option(const struct option_row *row)
+static void print_option(const struct verb *verb, enum option_id id)
 {
+    const struct option_row *row = &rows[id];
+    const char *help = id == OPTION_FORCE && verb->force_help != NULL ? verb->force_help : row->help;
     int width = printf(row->letter != 0 ? "  -%c, " : "      ", row->letter);
 
     width += printf("--%s", row->name);
@@ -381,7 +383,7 @@ static void print_option(const struct option_row *row)
         printf("\n");
         width = 0;
     }
-    printf("%*s%s\n", HELP_COLUMN - width, "", row->help);
+    printf("%*s%s\n", HELP_COLUMN - width, "", help);
 }
 
 void print_help(const struct verb *verb)
@@ -405,6 +407,6 @@ void print_help(const struct verb *verb)
     printf(" [OPTION]...\n%s\n\nExample: nsclone %s\n\nOptions:\n", verb->purpose, verb->example);
     for (enum option_id id = 0; id < OPTION_COUNT; id++) {
         if (accepts(verb, id))
-            print_option(&rows[id]);
+            print_option(verb, id);
     }
 }

@@ -401,6 +401,7 @@ const struct verb verb_prune = {
     .example = "prune /backup/db --merge --keep-daily 7",
     .options = TAKES_RETENTION | TAKES(RECIPIENT) | TAKES(RECIPIENTS_FILE) | TAKES_STORE | TAKES(DRY_RUN) |
                TAKES(THREADS) | TAKES(FORCE),
+    .force_help = "with --merge, also make the merges that would wait",
     .run = run_prune,
     .show = show_prune,
 };

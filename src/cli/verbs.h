@@ -10,7 +10,8 @@ struct verb {
     bool has_optional_operand;          /* its only one; otherwise all are required */
     const char *purpose;
     const char *example;
-    uint64_t options; /* the set that it accepts, besides those that every verb does */
+    uint64_t options;       /* the set that it accepts, besides those that every verb does */
+    const char *force_help; /* if --force means something else than for the other verbs */
     /* Calls the library. */
     enum nsclone_status (*run)(const struct invocation *invocation, struct nsclone_report **report);
     /* Prints the result of a job that finished, even with lost blocks. Not called with --json. */
