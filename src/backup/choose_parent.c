@@ -26,11 +26,12 @@ static bool check_link(const struct folder *folder, struct folder_entry *entry, 
         return scrub_whole(folder, entry, error);
     if (folder->settings.check_runs == 0)
         return true;
-    if (folder->is_remote)
-        return scrub_share(folder, entry, turn, error);
-    if (turn == 0 && !entry->is_full)
+
+    const bool is_read_by_next_run = !entry->is_full && !folder->is_remote;
+
+    if (is_read_by_next_run && turn == 0)
         return scrub_whole(folder, entry, error);
-    if (depth == DEPTH_LAST_SHARES && entry->is_full)
+    if (!is_read_by_next_run && depth == DEPTH_LAST_SHARES)
         return scrub_last_shares(folder, entry, turn, error);
     return scrub_share(folder, entry, turn, error);
 }
@@ -68,7 +69,8 @@ static bool check_passphrase(const struct folder *folder, struct folder_entry *e
     if (!folder_open_noted(folder, entry, error))
         return false;
     if (entry->access != ENTRY_READ)
-        return fail(error, NSCLONE_REFUSED, "the passphrase does not open %s", entry->path);
+        return fail_because(error, CAUSE_NO_KEY, NSCLONE_REFUSED, "the passphrase does not open %s",
+                            entry->path);
     return true;
 }
 
@@ -104,7 +106,7 @@ static bool open_parent(struct parent *parent, const struct folder *folder, size
     if (!open_digests(parent, folder, index, error) || !parent_link(parent, &header, error))
         return false;
     if (parent_has_other_keys(parent))
-        return fail(error, NSCLONE_REFUSED, "%s has other recipients", parent->path);
+        return fail_because(error, CAUSE_NO_KEY, NSCLONE_REFUSED, "%s has other recipients", parent->path);
     if (parent->image == NULL || folder->is_remote || folder->settings.check_runs != 0)
         return true;
     return image_reader_for_each(parent->image, TABLES_ONLY, NULL, NULL, error);
@@ -146,9 +148,10 @@ bool choose_parent(struct folder *folder, struct source_tag tag, const struct ba
     if (error->status == NSCLONE_CANCELLED || (folder->is_remote && error->status == NSCLONE_FAILED))
         return false;
     /* A refusal is no damage, except that a key which does not open the chain may mean a damaged age header.
-     * And digests that are lost every night would fill the store with full images. */
+     * Digests that are lost every night would fill the store with full images, and another key may be a
+     * mistake. */
     if (error->status != NSCLONE_REFUSED || (!is_sound && keys_can_decrypt(keys)) ||
-        (is_sound && error->cause == CAUSE_NO_KEY))
+        (is_sound && error->cause == CAUSE_NO_KEY) || error->cause == CAUSE_SYSTEM)
         task_alert(folder->task, "%s; making a full backup", error->message);
     else if (continues)
         task_note(folder->task, NSCLONE_NOTE_WARNING, "%s; making a full backup", error->message);

@@ -1,6 +1,9 @@
 #include "backup/choose_point.h"
 
 #include "backup/health.h"
+#include "image/point.h"
+
+#include <inttypes.h>
 
 /* Without a time, the serial numbers decide, whatever the clock did. */
 static bool is_newer(const struct folder *folder, struct point_wish wish, size_t a, size_t b)
@@ -58,6 +61,17 @@ static void explain_none(const struct folder *folder, struct point_wish wish, st
 const struct folder_entry *choose_point(const struct folder *folder, struct point_wish wish,
                                         struct error *error)
 {
+    const uint64_t repeated = folder_find_fork(folder);
+
+    if (repeated != 0 && !wish.has_time) {
+        task_alert(folder->task,
+                   "%s has two backups with the number %" PRIu64
+                   ", so the times decide which backup is the newest",
+                   folder->path, repeated);
+        wish.has_time = true;
+        wish.latest_seconds = UINT64_MAX;
+    }
+
     size_t chosen = find_newest(folder, wish, wish.accepts_damage ? STATE_DAMAGED : STATE_LOCKED);
 
     if (chosen == folder->count)
@@ -70,7 +84,8 @@ const struct folder_entry *choose_point(const struct folder *folder, struct poin
         const struct folder_entry *entry = &folder->entries[i];
 
         if (fits(entry, wish) && is_newer(folder, wish, i, chosen) &&
-            entry->sequence != folder->entries[chosen].sequence)
+            !point_has_name(folder->entries[chosen].name, entry->name) &&
+            !point_has_name(entry->name, folder->entries[chosen].name))
             task_alert(folder->task, "the newer backup %s is passed over, since it is %s", entry->path,
                        health_state_name(health_state(folder, i)));
     }

@@ -1,9 +1,12 @@
 #include "backup/clock.h"
 
+#include <inttypes.h>
+
 #define DAY_SECONDS UINT64_C(86400)
 /* A smaller step back may be a time zone, and moves a backup by a day at most. */
 #define STEP_BACK_SECONDS DAY_SECONDS
 #define LEAP_SECONDS (400 * DAY_SECONDS)
+#define SHORTEST_LEAP_SECONDS (27 * DAY_SECONDS) /* less than a wrong month */
 
 enum {
     LEAP_FACTOR = 10, /* a leap is at least so many times as long as the interval before it */
@@ -46,15 +49,27 @@ static uint64_t interval_before(const struct folder *folder, size_t index)
     return (entry->seconds - before->seconds) / (entry->sequence - before->sequence);
 }
 
+/* One misdated backup takes one place from a rule that counts periods, but all places from --keep-within. So
+ * that rule makes a shorter interval suspect, if there is an earlier one to compare it with. */
+static uint64_t longest_trusted_interval(const struct folder *folder, const struct retention_rules *keep,
+                                         size_t index)
+{
+    if (keep->within_seconds == 0 || interval_before(folder, index - 1) == 0)
+        return LEAP_SECONDS;
+    return min_u64(max_u64(keep->within_seconds, SHORTEST_LEAP_SECONDS), LEAP_SECONDS);
+}
+
 /* A clock that has leapt ahead contradicts the order of the backups only once it is set right. So a long
  * interval holds pruning for the next few runs. */
-static bool check_no_leap(const struct folder *folder, struct error *doubt)
+static bool check_no_leap(const struct folder *folder, const struct retention_rules *keep,
+                          struct error *doubt)
 {
     for (size_t i = folder->count - 1; i > 0 && folder->count - i <= RUNS_TO_TRUST_A_LEAP; i--) {
         const struct folder_entry *entry = &folder->entries[i];
         const uint64_t interval = interval_before(folder, i);
 
-        if (interval > LEAP_SECONDS && interval > LEAP_FACTOR * interval_before(folder, i - 1))
+        if (interval > longest_trusted_interval(folder, keep, i) &&
+            interval > LEAP_FACTOR * interval_before(folder, i - 1))
             return fail(doubt, NSCLONE_REFUSED,
                         "%s is dated %u days after the backup before it, so the clock may be wrong, "
                         "and " NOTHING_PRUNED
@@ -65,7 +80,17 @@ static bool check_no_leap(const struct folder *folder, struct error *doubt)
     return true;
 }
 
-bool check_clock(const struct folder *folder, struct error *doubt)
+bool check_order(const struct folder *folder, const struct retention_rules *keep, struct error *doubt)
 {
-    return check_time_order(folder, doubt) && check_no_leap(folder, doubt);
+    const uint64_t repeated = folder_find_fork(folder);
+
+    if (repeated != 0)
+        return fail(doubt, NSCLONE_REFUSED,
+                    "%s has two backups with the number %" PRIu64
+                    ", and its highest number is not its latest backup, so " NOTHING_PRUNED
+                    ". Move the backups of the abandoned history out of the folder",
+                    folder->path, repeated);
+    if (!retention_needs_clock(keep))
+        return true;
+    return check_time_order(folder, doubt) && check_no_leap(folder, keep, doubt);
 }

@@ -160,6 +160,7 @@ static void take_from_image(struct folder_entry *entry, const struct image_heade
         .identity = identity_of(header, trailer->digest),
         .size_bytes = header->disk.size_bytes,
         .parent_sequence = sequence_in(header->parent.name),
+        .parent_created_ns = header->parent.identity.created_ns,
         .passes = trailer->passes,
         .stored_bytes = trailer->bytes[EXTENT_DATA],
     };
@@ -175,9 +176,27 @@ static void take_from_image(struct folder_entry *entry, const struct image_heade
     entry->has_news |= !is_as_noted;
 }
 
-/* Whatever is wrong with a local file shows in its entry. But a store that cannot be reached says nothing
- * about its images, so that fails the job. Sets *is_image to false if the file proves to hold something else.
- */
+static bool is_closed_to_user(const struct error *error)
+{
+    return error->errnum == EACCES || error->errnum == EPERM;
+}
+
+/* Whether an image could not be opened for a reason that says nothing about it, such as a lack of memory or a
+ * store that cannot be reached. */
+static bool is_fault_of_system(const struct folder *folder, const struct error *error)
+{
+    if (folder->is_remote)
+        return error->status == NSCLONE_FAILED;
+
+    const bool is_gone = error->errnum == ENOENT || error->errnum == ESTALE || error->cause == CAUSE_REPLACED;
+
+    if (is_gone || is_closed_to_user(error) || may_mean_damage(error))
+        return false;
+    return error->cause == CAUSE_SYSTEM || error->status == NSCLONE_FAILED;
+}
+
+/* Whatever is wrong with the file shows in its entry, and any other trouble fails the job. Sets *is_image to
+ * false if the file proves to hold something else. */
 static bool read_entry(const struct folder *folder, struct folder_entry *entry, bool *is_image,
                        struct error *error)
 {
@@ -198,14 +217,17 @@ static bool read_entry(const struct folder *folder, struct folder_entry *entry, 
         take_from_image(entry, decoder_header(decoder), decoder_trailer(decoder));
         return true;
     }
-    if (decoder == NULL && folder->is_remote && error->status == NSCLONE_FAILED)
+    if (decoder == NULL && is_fault_of_system(folder, error))
         return false;
 
     const bool is_refused = decoder == NULL && error->status == NSCLONE_REFUSED;
 
     entry->is_encrypted |= is_refused && error->cause == CAUSE_NO_KEY;
+
+    const bool lacks_key = is_refused && entry->is_encrypted && error->cause != CAUSE_SYSTEM;
+
     entry->access =
-        is_refused && entry->is_encrypted && error->cause != CAUSE_SYSTEM ? ENTRY_LOCKED : ENTRY_UNREADABLE;
+        lacks_key || (decoder == NULL && is_closed_to_user(error)) ? ENTRY_LOCKED : ENTRY_UNREADABLE;
     return task_tick(folder->task, error);
 }
 
@@ -461,6 +483,11 @@ struct folder_entry *folder_newest_backup(const struct folder *folder)
     return &folder->entries[folder->count - 1];
 }
 
+bool folder_is_planned(const struct folder *folder, const struct folder_entry *entry)
+{
+    return folder->has_planned_entry && entry == &folder->entries[folder->count - 1];
+}
+
 void folder_drop_plan(struct folder *folder)
 {
     if (folder->has_planned_entry)
@@ -526,6 +553,14 @@ bool folder_remove(struct folder *folder, size_t index, struct error *error)
     return ok;
 }
 
+static bool is_noted_parent(const struct folder_entry *parent, const struct entry_contents *child)
+{
+    if (parent->sequence != child->parent_sequence)
+        return false;
+    return child->parent_created_ns == 0 || !parent->contents.is_known ||
+           parent->contents.identity.created_ns == child->parent_created_ns;
+}
+
 /* An image that cannot be read does not name its parent. If it is a backup, the health file has the parent's
  * number, or else the parent is the backup of the same source with the number before. Any other image may
  * rest on any older backup. */
@@ -538,7 +573,7 @@ bool may_be_parent(const struct folder_entry *parent, const struct folder_entry 
     if (child->sequence == 0)
         return parent->seconds <= child->seconds;
     if (child->contents.is_known)
-        return parent->sequence == child->contents.parent_sequence;
+        return is_noted_parent(parent, &child->contents);
     return parent->sequence + 1 == child->sequence && same_source(parent->tag, child->tag);
 }
 
@@ -554,6 +589,24 @@ size_t parent_of(const struct folder *folder, size_t child)
         return index;
     }
     return folder->count;
+}
+
+uint64_t folder_find_fork(const struct folder *folder)
+{
+    uint64_t repeated = 0;
+    bool is_last_the_latest = true;
+
+    for (size_t i = 1; i < folder->count; i++) {
+        const struct folder_entry *before = &folder->entries[i - 1];
+        const struct folder_entry *entry = &folder->entries[i];
+
+        if (before->sequence == 0)
+            continue;
+        if (before->sequence == entry->sequence && before->seconds != entry->seconds)
+            repeated = entry->sequence;
+        is_last_the_latest &= before->seconds <= folder->entries[folder->count - 1].seconds;
+    }
+    return is_last_the_latest ? 0 : repeated;
 }
 
 size_t chain_length(const struct folder *folder, size_t index)

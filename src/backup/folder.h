@@ -18,7 +18,7 @@ enum {
 enum entry_access {
     ENTRY_READ,
     ENTRY_NOTED,  /* a remote backup that was not opened, since the health file describes it */
-    ENTRY_LOCKED, /* an age file for which there is no key, or on which the key has not been tried */
+    ENTRY_LOCKED, /* closed to this user, or an age file that no key has opened, if any was tried */
     ENTRY_UNREADABLE,
 };
 
@@ -33,7 +33,8 @@ struct entry_contents {
     bool is_known;
     struct image_identity identity; /* the health file lacks the id, and an encrypted image's digest */
     uint64_t size_bytes;
-    uint64_t parent_sequence; /* 0 unless the parent is a backup */
+    uint64_t parent_sequence;   /* 0 unless the parent is a backup */
+    uint64_t parent_created_ns; /* tells the parent from another backup of its number; 0 if unknown */
     uint32_t passes;
     uint64_t stored_bytes; /* of data, before compression */
 };
@@ -144,6 +145,10 @@ bool may_be_parent(const struct folder_entry *parent, const struct folder_entry 
 /* The index of an entry's parent; the folder's count if it has none there. */
 size_t parent_of(const struct folder *folder, size_t child);
 
+/* A folder that was rolled back and continued gives out serial numbers again, and a copy that deletes nothing
+ * then holds both histories. Gives such a number if the backup with the highest is not the latest; else 0. */
+uint64_t folder_find_fork(const struct folder *folder);
+
 /* The number of images in an entry's chain, as far as the folder has them. */
 size_t chain_length(const struct folder *folder, size_t index);
 
@@ -158,6 +163,8 @@ struct folder_entry *folder_newest_backup(const struct folder *folder);
  * before it. Pointers to entries become invalid. */
 bool folder_plan_backup(struct folder *folder, struct source_tag tag, bool is_full,
                         struct error *error) MUST_CHECK;
+
+bool folder_is_planned(const struct folder *folder, const struct folder_entry *entry);
 
 void folder_drop_plan(struct folder *folder);
 

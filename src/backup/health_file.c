@@ -33,7 +33,7 @@ enum verdict_field {
 enum point_field {
     POINT_FILE_BYTES = 1,
     POINT_CREATED_NS,
-    POINT_PARENT_SEQUENCE,
+    POINT_PARENT, /* its serial number, and perhaps a colon and its creation time */
     POINT_PASSES,
     POINT_SIZE_BYTES,
     POINT_STORED_BYTES,
@@ -129,12 +129,14 @@ static struct file_checksums checksums_in(const char *crcs, uint64_t segment_byt
 static void apply_point(const struct line *line, struct folder_entry *entry)
 {
     const char *digest = line->fields[POINT_DIGEST];
+    const char *colon = strchr(line->fields[POINT_PARENT], ':');
 
     entry->contents = (struct entry_contents){
         .is_known = number_in(line, POINT_PASSES) != 0,
         .identity.created_ns = number_in(line, POINT_CREATED_NS),
         .size_bytes = number_in(line, POINT_SIZE_BYTES),
-        .parent_sequence = number_in(line, POINT_PARENT_SEQUENCE),
+        .parent_sequence = number_in(line, POINT_PARENT),
+        .parent_created_ns = colon != NULL ? strtoull(colon + 1, NULL, 10) : 0,
         .passes = (uint32_t)min_u64(number_in(line, POINT_PASSES), PASSES_MAX),
         .stored_bytes = number_in(line, POINT_STORED_BYTES),
     };
@@ -281,10 +283,11 @@ static void print_point(FILE *file, const struct folder_entry *entry)
     const struct file_checksums *checksums = &entry->checksums;
 
     fprintf(file,
-            POINT_WORD " %" PRIu64 " %" PRIu64 " %" PRIu64 " %" PRIu32 " %" PRIu64 " %" PRIu64 " %" PRIu64
-                       " %s %" PRIu64 " ",
-            entry->file.bytes, contents->identity.created_ns, contents->parent_sequence, contents->passes,
-            contents->size_bytes, contents->stored_bytes, entry->data_bytes,
+            POINT_WORD " %" PRIu64 " %" PRIu64 " %" PRIu64 ":%" PRIu64 " %" PRIu32 " %" PRIu64 " %" PRIu64
+                       " %" PRIu64 " %s %" PRIu64 " ",
+            entry->file.bytes, contents->identity.created_ns, contents->parent_sequence,
+            contents->parent_created_ns, contents->passes, contents->size_bytes, contents->stored_bytes,
+            entry->data_bytes,
             entry->is_encrypted ? NONE : text_hex(contents->identity.digest, DIGEST_BYTES).s,
             checksums->segment_bytes);
     for (size_t i = 0; i < checksums->count; i++)

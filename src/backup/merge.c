@@ -32,20 +32,35 @@ static void end_merging(struct merging *merging)
 }
 
 /* The new image must open with the same keys as the old one. */
-static bool check_recipients(const struct merging *merging, struct error *error)
+static bool check_recipients(const struct folder *folder, const struct folder_entry *target,
+                             struct error *error)
 {
-    struct keys *keys = merging->folder->settings.keys;
+    struct keys *keys = folder->settings.keys;
+    const struct image_settings settings = {.input.keys = keys, .view = VIEW_FILE};
+    CLEANUP(image_reader_closep)
+    struct image_reader *image = image_reader_open(folder->task, target->path, settings, error);
 
-    if (!merging->target->is_encrypted)
-        return true;
-    if (!envelope_address_to_identities(keys, error))
+    if (image == NULL || !envelope_address_to_identities(keys, error))
         return false;
-    if (merging->image->header->recipients_sum != keys_sum_recipients(keys))
+    if (image->header->recipients_sum != keys_sum_recipients(keys))
         return fail_because(error, CAUSE_NO_KEY, NSCLONE_REFUSED,
                             "%s is not merged, since it has other recipients; give prune --merge the "
                             "--recipient options that it was made with",
-                            merging->target->path);
+                            target->path);
     return true;
+}
+
+bool merge_check_keys(const struct folder *folder, const struct merge *merge, struct error *error)
+{
+    const struct folder_entry *target = &folder->entries[merge->target];
+
+    if (health_state(folder, merge->target) == STATE_LOCKED || target->access != ENTRY_READ)
+        return fail_because(
+            error, CAUSE_NO_KEY, NSCLONE_REFUSED,
+            "merging %s needs its key, and the right to read every image; run prune --merge where the key is",
+            folder->path);
+    return !target->is_encrypted || folder_is_planned(folder, target) ||
+           check_recipients(folder, target, error);
 }
 
 /* The files must be those that the choice was made on, since the others are about to be removed. Leaves that
@@ -79,13 +94,8 @@ static bool open_sources(struct merging *merging, struct error *error)
                                             .view = VIEW_DISK,
                                             .image_count = merging->merge->dropped_count + 1};
 
-    if (health_state(folder, merging->merge->target) == STATE_LOCKED || merging->target->access != ENTRY_READ)
-        return fail_because(error, CAUSE_NO_KEY, NSCLONE_REFUSED,
-                            "merging %s needs its key; run prune --merge where the key is", folder->path);
     merging->image = image_reader_open(folder->task, merging->target->path, settings, error);
-    if (merging->image == NULL)
-        return false;
-    return check_recipients(merging, error) && check_sources(merging, error);
+    return merging->image != NULL && check_sources(merging, error);
 }
 
 static const struct image_header *oldest_header(const struct merging *merging)
@@ -200,6 +210,7 @@ static struct folder_entry describe_replacement(const struct merging *merging)
     entry.file.bytes = result->image_bytes;
     entry.checksums = output_checksums(merging->writer.output);
     entry.contents.parent_sequence = merging->parent != NULL ? merging->parent->sequence : 0;
+    entry.contents.parent_created_ns = merging->writer.header.parent.identity.created_ns;
     entry.contents.passes = result->contents.passes;
     entry.contents.stored_bytes = result->contents.bytes[EXTENT_DATA];
     return entry;

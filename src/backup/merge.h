@@ -5,6 +5,8 @@
 #include "backup/lock.h"
 #include "backup/merge_choice.h"
 
-/* The folder's images must have been opened. Afterwards no image needs the dropped ones, and the caller
- * removes them. A merge that the keys do not allow fails with CAUSE_NO_KEY. */
+/* Fails with CAUSE_NO_KEY if the keys do not allow the merge. The folder's images must have been opened. */
+bool merge_check_keys(const struct folder *folder, const struct merge *merge, struct error *error) MUST_CHECK;
+
+/* After merge_check_keys. Afterwards no image needs the dropped ones, and the caller removes them. */
 bool merge_run(struct folder_lock *lock, const struct merge *merge, struct error *error) MUST_CHECK;

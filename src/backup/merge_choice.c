@@ -114,7 +114,9 @@ static bool count_data(const struct folder *folder, struct folder_entry *entry, 
 static bool estimate_base(const struct folder *folder, const struct segment *segment, struct merge *merge,
                           bool *is_worth_it, struct error *error)
 {
-    struct folder_entry *target = entry_of(folder, segment, 0);
+    /* A dry run takes the disk to be as in the backup before. */
+    const bool is_planned = folder_is_planned(folder, entry_of(folder, segment, 0));
+    struct folder_entry *target = entry_of(folder, segment, is_planned ? 1 : 0);
     uint64_t stored_bytes = 1;
 
     *merge = merge_of(folder, segment, segment->count - 1);

@@ -67,8 +67,7 @@ bool prune_is_due(const struct folder *folder, const struct retention_rules *kee
 
     if (decisions == NULL)
         return false;
-    *is_due = first_to_go(folder, decisions) < folder->count &&
-              (!retention_needs_clock(keep) || check_clock(folder, &doubt));
+    *is_due = first_to_go(folder, decisions) < folder->count && check_order(folder, keep, &doubt);
     return true;
 }
 
@@ -85,7 +84,7 @@ static bool check_doubts(const struct pruning *pruning, struct error *doubt)
                     "the given identity cannot open %s, so " NOTHING_PRUNED
                     "; check that --recipient is the public key of --identity",
                     newest->path);
-    return !retention_needs_clock(&pruning->settings->keep) || check_clock(folder, doubt);
+    return check_order(folder, &pruning->settings->keep, doubt);
 }
 
 /* After a backup, which has succeeded, a doubt is only a warning. */
@@ -266,6 +265,7 @@ static void pretend_merge(const struct folder *folder, const struct merge *merge
     target->is_full = merge->takes_base;
     target->file.bytes = merge->bytes;
     target->contents.parent_sequence = folder->entries[oldest].contents.parent_sequence;
+    target->contents.parent_created_ns = folder->entries[oldest].contents.parent_created_ns;
     target->parent_identity = folder->entries[oldest].parent_identity;
     memcpy(target->parent, folder->entries[oldest].parent, sizeof target->parent);
 }
@@ -277,6 +277,8 @@ static bool merge_and_remove(const struct pruning *pruning, const struct merge *
     const uint64_t old_bytes = folder->entries[merge->target].file.bytes;
     size_t dropped[CHAIN_IMAGES_MAX] = {0};
 
+    if (!merge_check_keys(folder, merge, error))
+        return false;
     for (size_t i = 0; i < merge->dropped_count; i++)
         dropped[i] = parent_of(folder, i == 0 ? merge->target : dropped[i - 1]);
     if (folder->settings.is_dry_run)

@@ -3,8 +3,6 @@
 #include "check/check.h"
 #include "image/crc32c.h"
 
-#include <errno.h>
-
 #define READ_AHEAD_BYTES (2 * MIB) /* little, since a share ends in the middle of the file */
 /* How far past a noted position damage may lie, since the read that failed may have been reading ahead. */
 #define RECHECK_BYTES (16 * MIB)
@@ -13,12 +11,6 @@
 enum {
     READING_TRIES_MAX = 8
 };
-
-bool may_mean_damage(const struct error *error)
-{
-    return error->status == NSCLONE_DAMAGED || error->errnum == EIO || error->errnum == EBADMSG ||
-           error->errnum == EUCLEAN;
-}
 
 /* Checks every table, and the data of the records that start in a `part` of the image, without expanding it.
  * *position is that of the last record that it came to. */

@@ -3,10 +3,6 @@
 
 #include "backup/health_file.h"
 
-/* Whether the error, if it came from reading an image, shows that image to be damaged. That includes an I/O
- * error, with which btrfs and ZFS also answer a failed checksum of their own. */
-bool may_mean_damage(const struct error *error);
-
 /* As health_read_folder. Damage that was noted is looked for again, in case
  * the file has been replaced. */
 bool scrub_read_folder(struct folder *folder, bool thorough, struct error *error) MUST_CHECK;

@@ -28,6 +28,12 @@ void error_append(struct error *error, const char *format, ...)
     va_end(arguments);
 }
 
+bool may_mean_damage(const struct error *error)
+{
+    return error->status == NSCLONE_DAMAGED || error->errnum == EIO || error->errnum == EBADMSG ||
+           error->errnum == EUCLEAN;
+}
+
 void *allocate(size_t count, size_t size, struct error *error)
 {
     void *memory = calloc(count, size);

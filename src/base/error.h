@@ -37,5 +37,9 @@ void error_append(struct error *error, const char *format, ...) PRINTF_LIKE(2);
 #define fail(...) (error_set(__VA_ARGS__), false)
 #define fail_because(error, why, ...) (error_set(error, __VA_ARGS__), (error)->cause = (why), false)
 
+/* Whether the error, if it came from reading an image, shows that image to be damaged. That includes an I/O
+ * error, with which btrfs and ZFS also answer a failed checksum of their own. */
+bool may_mean_damage(const struct error *error);
+
 /* Zeroed memory, for free(). */
 void *allocate(size_t count, size_t size, struct error *error) MUST_CHECK;

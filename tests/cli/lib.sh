@@ -181,6 +181,19 @@ backup_on() {
     TZ=UTC faketime "$1" "$NSCLONE" backup -q "${@:2}" disk folder
 }
 
+# forked_copy COPY   of a folder that had three backups, was rolled back to the first, and then got another second one
+forked_copy() {
+    local hour
+
+    for hour in 1 2 3 4; do
+        echo "$hour" >disk
+        backup_on "2026-03-02 0$hour:00"
+        mkdir -p "$1"
+        cp -a folder/0* "$1"
+        ((hour != 3)) || rm folder/0000000[23]*
+    done
+}
+
 # The serial numbers of the backups in a folder.
 serials() {
     listed "$@" | sed 's|.*/0*\([0-9]*\)-[^/]*$|\1|' | xargs

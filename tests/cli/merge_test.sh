@@ -98,6 +98,26 @@ test_prune_shows_its_plan_and_merges_everything_with_force() { # quick
     restores_as "$known" point4
 }
 
+test_a_dry_run_foresees_what_a_merge_will_do() { # quick
+    points 1
+    exits 0 nsclone backup --dry-run --merge --keep-last 1 disk folder
+    pages=400 points 2
+    exits 0 nsclone backup --json --dry-run --merge --keep-last 1 disk folder
+    json '.merged_count == 3'
+    equal "$(serials folder)" "1 2 3"
+
+    rm -r folder
+    make_key other
+    set -- --recipient "$recipient"
+    make_key key
+    points 2 "$@" --recipient "$recipient"
+    exits 3 nsclone prune --dry-run --merge --force --keep-last 1 folder
+    says "needs its key"
+    exits 3 nsclone prune --dry-run --merge --force --keep-last 1 --identity key folder
+    says "other recipients"
+    exits 0 nsclone prune --dry-run --merge --force --keep-last 1 --identity key "$@" --recipient "$recipient" folder
+}
+
 test_prune_frees_a_full_disk() {
     mount_at small -t tmpfs -o size=8M tmpfs
     head -c 2M /dev/urandom >disk
@@ -403,6 +423,15 @@ test_a_host_without_the_key_tells_a_merged_image_from_the_one_that_it_replaces()
     nsclone prune --merge --keep-last 2 --identity key folder
     equal "$(serials folder)" "1 10 11"
     nsclone verify --identity key folder
+}
+
+# A wrong key in a crontab would otherwise be noticed only when the backups of the right one have been pruned.
+test_another_recipient_is_said_even_in_a_quiet_run() { # quick
+    make_key key
+    points 1 --recipient "$recipient"
+    make_key other
+    points 1 --recipient "$recipient" 2>err
+    says "other recipients"
 }
 
 test_stale_or_damaged_digests_are_never_built_on() {

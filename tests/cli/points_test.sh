@@ -114,6 +114,51 @@ test_hours_years_and_a_duration_are_kept() {
     equal "$(serials folder)" "3 8 9 10"
 }
 
+test_a_wrong_year_does_not_prune_all_that_was_within_the_duration() {
+    chain=1 dated 2026-03-01 2026-03-02 2026-03-03
+    exits 0 backup_on 2027-03-04 --full-every 1 --keep-within 30d
+    says "the clock may be wrong"
+    equal "$(serials folder)" "1 2 3 4"
+
+    # A holiday is no such leap.
+    rm folder/00000004*
+    backup_on 2026-03-24 --full-every 1 --keep-within 2d
+    equal "$(serials folder)" 4
+}
+
+test_a_folder_with_two_histories_restores_its_latest_backup_and_is_not_pruned() {
+    forked_copy copy
+    exits 0 nsclone restore -q copy restored
+    says "two backups with the number 2"
+    equal "$(<restored)" 4
+    exits 3 nsclone prune --keep-last 1 copy
+    says "two backups with the number 2" "nothing is pruned"
+    equal "$(serials copy)" "1 2 2 3"
+}
+
+# As when root has made one backup in a user's folder.
+test_a_backup_that_the_user_may_not_read_is_not_taken_for_damaged() {
+    need_root
+    dated 2026-03-01 2026-03-02
+    chown nobody folder/00000002*
+    set -- setpriv --bounding-set -dac_override,-dac_read_search "$NSCLONE"
+    exits 0 "$@" list --json folder
+    json 'map(.state) == ["ok", "locked"]'
+    exits 3 "$@" restore folder restored
+    says "Permission denied"
+    exits 0 "$@" backup -q --keep-last 2 disk folder
+    says "Permission denied"
+    [[ $(<err) != *"cannot be restored"* ]]
+    equal "$(kinds folder) $(states folder)" "fif ok ok ok"
+}
+
+test_a_lack_of_memory_does_not_make_a_restore_take_an_older_backup() {
+    dated 2026-03-01 2026-03-02
+    exits 3 strace -o trace -P folder/00000002* -e inject=openat:error=ENOMEM:when=1 "$NSCLONE" restore folder restored
+    says "Cannot allocate memory"
+    absent restored
+}
+
 test_a_new_disk_adopts_the_backups_of_the_one_that_it_replaces() { # quick
     head -c 1M /dev/urandom >old
     for _ in 1 2; do nsclone backup old folder; done

@@ -201,6 +201,27 @@ test_an_incremental_downloads_almost_nothing_and_needs_no_key() {
 }
 
 # A live image has several passes, each of which is read at its own place.
+# By default, a chain ends before a remote folder's shares have all had their turn.
+test_a_chain_that_ends_is_checked_to_its_end() {
+    local victim
+
+    local_store
+    head -c 8M /dev/urandom >disk
+    for _ in 1 2 3; do
+        change_pages disk 5
+        nsclone backup disk "$far"
+    done
+    mv store whole
+    for victim in 1:7000000 2:9000; do
+        rm -rf store
+        cp -a whole store
+        flip "store/0000000${victim%:*}"* "${victim#*:}"
+        exits 0 nsclone backup -q --full-every 3 disk "$far"
+        says "is damaged"
+        [[ $(states "$far") == *"damaged broken"*" ok" ]]
+    done
+}
+
 test_a_long_chain_is_restored_with_few_downloads() {
     local_store
     head -c 70M /dev/urandom >disk
@@ -287,6 +308,15 @@ test_a_health_file_that_lags_behind_a_merge_misleads_nobody() {
     nsclone prune --merge --keep-last 1 store
     cp lagging store/.health
     equal "$(serials "$far") $(states "$far")" "1 10 ok ok"
+}
+
+test_a_backup_of_the_same_number_is_not_taken_for_a_lost_parent() {
+    local_store
+    forked_copy store
+    nsclone verify "$far"
+    rm store/00000002-*T0200*
+    equal "$(states "$far")" "$(states store)"
+    equal "$(states "$far")" "ok ok broken"
 }
 
 test_another_passphrase_begins_a_new_chain() {
