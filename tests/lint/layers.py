@@ -53,8 +53,13 @@ def object_files():
             yield source, output
 
 
-def symbols(output, option):
-    return subprocess.check_output(["nm", "--extern-only", "--format=just-symbols", option, output], text=True).split()
+def symbols(objects, option):
+    """Each symbol with its source. nm is slow to start, so it gets all object files at once."""
+    sources = {str(output): source for source, output in objects}
+    command = ["nm", "--extern-only", "--portability", "--print-file-name", option, *sources]
+    for line in subprocess.check_output(command, text=True).splitlines():
+        output, _, fields = line.rpartition(": ")
+        yield fields.split()[0], sources[output]
 
 
 def dependencies():
@@ -67,12 +72,11 @@ def dependencies():
     objects = sorted(object_files())
     if not objects:
         sys.exit(f"{build} has no object files of {src}")
-    definers = {name: source for source, output in objects for name in symbols(output, "--defined-only")}
-    for source, output in objects:
-        for name in symbols(output, "--undefined-only"):
-            if name in definers:
-                reason = f"{source.relative_to(src)} uses {name} of {definers[name].relative_to(src)}"
-                graph[module_of(source)].setdefault(module_of(definers[name]), reason)
+    definers = dict(symbols(objects, "--defined-only"))
+    for name, source in symbols(objects, "--undefined-only"):
+        if name in definers:
+            reason = f"{source.relative_to(src)} uses {name} of {definers[name].relative_to(src)}"
+            graph[module_of(source)].setdefault(module_of(definers[name]), reason)
     return graph
 
 
