@@ -16,6 +16,9 @@
 #define LOG_TIME "2000/01/01 00:00:00 "  /* as long as the time that starts a line of its log */
 #define NOTICE "NOTICE: "
 
+/* Otherwise rclone's terminal library builds a table of character widths, which takes half of a short run. */
+#define QUICK_START "TCELL_MINIMIZE=1"
+
 #define RUN_SCRIPT "exec rclone \"$@\""
 
 /* A move or a deletion that outlived a killed job could hit a file of the next job. So here the end of the
@@ -55,7 +58,7 @@ static bool spawn(struct rclone *run, struct rclone_command command, int data_fd
                   struct error *error)
 {
     char temporary[PATH_MAX + 8];
-    const char *variables[WORDS_MAX] = {"TZ=UTC", temporary};
+    const char *variables[WORDS_MAX] = {"TZ=UTC", QUICK_START, temporary};
     const char *words[WORDS_MAX] = {"sh",
                                     "-c",
                                     command.data == RCLONE_NO_DATA ? WATCHED_RUN_SCRIPT : RUN_SCRIPT,
