@@ -6,7 +6,7 @@ import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
@@ -28,17 +28,27 @@ def tracked_device(path: str, *folders: str) -> Iterator[str]:
 
 
 def nightly_entrant(name: str, device: str, folder: str, has_share: bool = True) -> Entrant:
-    """The time since the last run counts as a day, so a thirtieth of the disk is reread. libfaketime would slow the run down."""
-    period = "$((30 * (EPOCHSECONDS - $(<since.out))))s" if has_share else "1000y"
+    """Each run is a day later by its time namespace, so a thirtieth of the disk is reread. libfaketime would slow the run down."""
+    next_day = "unshare --time --fork --boottime $(<later.out) --monotonic $(<later.out) " if has_share else ""
 
     def check() -> None:
         result = json.loads(entrant.printed)
         if not result["tracked"] or (has_share and result["reread_bytes"] < result["size_bytes"] // 30):
             raise RuntimeError(f"{name} has not read what a night's run would: {entrant.printed}")
 
-    entrant = Entrant(name, f"nsclone backup --json --track --merge --keep-last 7 --reread-every {period} {device} {folder}",
-                      before=f"date +%s -d $(nsclone track --json {folder} | jq -r '.[0].since') >since.out", check=check)
+    entrant = Entrant(name, f"{next_day}nsclone backup --json --track --merge --keep-last 7 {device} {folder}",
+                      before="echo $(($(<later.out) + 86400)) >later.out" if has_share else "", check=check)
     return entrant
+
+
+def month(entrant: Entrant, change_disk: Callable[[], None], peer_seconds: float) -> None:
+    """A night's time depends on how much data its share holds, and on whether it merges. So this times a whole lap."""
+    for _ in range(30):
+        change_disk()
+        entrant.run()
+    print(f"\n| {entrant.name}, 30 nights in a row | s | the better peer's ratio |\n|---|---|---|")
+    for name, pick in ("median", statistics.median), ("mean", statistics.mean), ("slowest", max):
+        print(f"| {name} | {pick(entrant.seconds):.2f} | {peer_seconds / pick(entrant.seconds):.1f} |", flush=True)
 
 
 def nightly() -> None:
@@ -48,7 +58,7 @@ def nightly() -> None:
     restic = "restic -q -r restic.out --cache-dir home.out"
     seeds = count()
 
-    shell(f"for name in source larger; do cp {disk(Path(), 'system')} $name.out; done; truncate -s 160G larger.out")
+    shell(f"for name in source larger; do cp {disk(Path(), 'system')} $name.out; done; truncate -s 160G larger.out; echo 0 >later.out")
     with (tracked_device("source.out", "nightly.out", "bare.out") as device,
           tracked_device("larger.out", "larger-bare.out") as larger):
         peers = [
@@ -71,6 +81,8 @@ def nightly() -> None:
             nightly_entrant("nsclone --track, without its share", device, "bare.out", has_share=False),
             nightly_entrant("the same on 160 GiB", larger, "larger-bare.out", has_share=False),
         ], sizes=False, before_round=change_both)
+        month(nightly_entrant("nsclone --track", device, "nightly.out"),
+              lambda: change(Path("source.out"), next(seeds), through=device), min(peer.median for peer in peers))
         shell("rm -f restored; nsclone restore -q nightly.out restored")
         same("source.out", "restored")()
 
