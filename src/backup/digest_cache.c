@@ -81,19 +81,15 @@ static void make_room(const struct folder *folder, const char *path)
     }
 }
 
-void digest_cache_save(const struct folder *folder, struct folder_entry *entry,
-                       const struct saved_image *image, struct disk_digest *disk)
+void digest_cache_save(const struct folder *folder, const struct saved_image *image, struct disk_digest *disk)
 {
     char path[PATH_MAX];
     struct error error;
-    uint64_t data_bytes = 0;
 
     if (state_path(folder, DIGESTS_FILE, true, path, &error)) {
         make_room(folder, path);
-        if (saved_digests_write(folder->task, path, image, disk, &data_bytes, &error)) {
-            entry->data_bytes = data_bytes;
+        if (saved_digests_write(folder->task, path, image, disk, &error))
             return;
-        }
     }
     task_note(folder->task, NSCLONE_NOTE_WARNING, "%s; so the next backup %s", error.message,
               lacks_private_key(folder) ? "will be a full one" : "has to download its parent");

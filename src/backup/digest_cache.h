@@ -13,5 +13,5 @@ bool digest_cache_open(const struct folder *folder, size_t index, struct parent 
                        struct error *error) MUST_CHECK;
 
 /* For a backup that has just been published. A failure is only a warning. */
-void digest_cache_save(const struct folder *folder, struct folder_entry *entry,
-                       const struct saved_image *image, struct disk_digest *disk);
+void digest_cache_save(const struct folder *folder, const struct saved_image *image,
+                       struct disk_digest *disk);

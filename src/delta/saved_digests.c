@@ -40,15 +40,6 @@ static struct head empty_head(void)
     return head;
 }
 
-static uint64_t data_bytes_of(const struct leaf_digest *leaf)
-{
-    uint64_t bytes = 0;
-
-    for (size_t page = 0; page < LEAF_PAGES; page++)
-        bytes += leaf->fingerprints[page] != FINGERPRINT_NONE ? PAGE_BYTES : 0;
-    return bytes;
-}
-
 static bool put(const struct newfile *file, const void *bytes, size_t count, uint32_t *crc,
                 struct error *error)
 {
@@ -57,7 +48,7 @@ static bool put(const struct newfile *file, const void *bytes, size_t count, uin
 }
 
 static bool put_leaves(struct task *task, const struct newfile *file, struct leaf_iterator *leaves,
-                       uint32_t *crc, uint64_t *data_bytes, struct error *error)
+                       uint32_t *crc, struct error *error)
 {
     CLEANUP(freep) struct leaf_digest *buffer = allocate(BUFFERED_LEAVES, sizeof *buffer, error);
 
@@ -69,7 +60,6 @@ static bool put_leaves(struct task *task, const struct newfile *file, struct lea
         for (; count < BUFFERED_LEAVES && !has_ended; count++) {
             if (!leaves->next(leaves, &buffer[count], error))
                 return false;
-            *data_bytes += data_bytes_of(&buffer[count]);
             has_ended = buffer[count].range.end == UINT64_MAX;
         }
         if (!task_tick(task, error) || !put(file, buffer, count * sizeof *buffer, crc, error))
@@ -79,7 +69,7 @@ static bool put_leaves(struct task *task, const struct newfile *file, struct lea
 }
 
 bool saved_digests_write(struct task *task, const char *path, const struct saved_image *image,
-                         struct disk_digest *disk, uint64_t *data_bytes, struct error *error)
+                         struct disk_digest *disk, struct error *error)
 {
     CLEANUP(newfile_close) struct newfile file = {0};
     CLEANUP(freep) struct leaf_iterator *leaves = disk_digest_leaves(disk, error);
@@ -87,11 +77,9 @@ bool saved_digests_write(struct task *task, const char *path, const struct saved
     uint32_t crc = 0;
 
     head.image = *image;
-    *data_bytes = 0;
     if (leaves == NULL || !newfile_plan_in_place(&file, path, error) || !newfile_create(&file, error))
         return false;
-    if (!put(&file, &head, sizeof head, &crc, error) ||
-        !put_leaves(task, &file, leaves, &crc, data_bytes, error) ||
+    if (!put(&file, &head, sizeof head, &crc, error) || !put_leaves(task, &file, leaves, &crc, error) ||
         !newfile_write(&file, &crc, sizeof crc, error))
         return false;
     return newfile_publish(&file, true, error);

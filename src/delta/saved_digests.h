@@ -13,9 +13,9 @@ struct saved_image {
     char name[256]; /* without a folder */
 };
 
-/* `disk` must have kept the fingerprints. Sets *data_bytes to the size of the pages that hold data. */
+/* `disk` must have kept the fingerprints. */
 bool saved_digests_write(struct task *task, const char *path, const struct saved_image *image,
-                         struct disk_digest *disk, uint64_t *data_bytes, struct error *error) MUST_CHECK;
+                         struct disk_digest *disk, struct error *error) MUST_CHECK;
 
 struct saved_digests;
 

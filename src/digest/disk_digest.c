@@ -220,6 +220,15 @@ struct leaf_iterator *disk_digest_leaves(struct disk_digest *disk, struct error 
     return &TAKE(merged)->leaves;
 }
 
+static uint64_t data_bytes_of(const struct leaf_digest *leaf)
+{
+    uint64_t bytes = 0;
+
+    for (size_t page = 0; page < LEAF_PAGES; page++)
+        bytes += leaf->fingerprints[page] != FINGERPRINT_NONE ? PAGE_BYTES : 0;
+    return bytes;
+}
+
 static bool digest_layers(struct disk_digest *disk, struct task *task, struct error *error)
 {
     CLEANUP(freep) struct leaf_iterator *leaves = disk_digest_leaves(disk, error);
@@ -233,6 +242,8 @@ static bool digest_layers(struct disk_digest *disk, struct task *task, struct er
         if (!leaves->next(leaves, &leaf, error))
             return false;
         digest_disk_add_leaf(&disk->hasher, leaf.range.start, leaf.digest);
+        if (disk->memory == KEEP_FINGERPRINTS)
+            disk->data_bytes += data_bytes_of(&leaf);
     }
     return true;
 }

@@ -25,6 +25,7 @@ struct disk_digest {
     struct hasher hasher;
     FILE *layers[DIGEST_LAYERS]; /* the base, and then each sweep over the disk */
     size_t sweep_count;
+    uint64_t data_bytes; /* of the pages that hold data; counted by disk_digest_end, with KEEP_FINGERPRINTS */
 };
 
 void disk_digest_begin(struct disk_digest *disk, uint64_t size_bytes, enum leaf_memory memory);

@@ -125,10 +125,11 @@ static void keep_for_next_run(struct backup *backup)
     struct saved_image image = {.header = writer->header, .file_bytes = writer->result.image_bytes};
 
     entry->checksums = snapshot->result.checksums;
+    entry->data_bytes = snapshot->copy.passes.digest.data_bytes;
     memcpy(image.digest, writer->result.contents.digest, DIGEST_BYTES);
     snprintf(image.name, sizeof image.name, "%s", entry->name);
     if (saves_digests(backup))
-        digest_cache_save(&backup->folder, entry, &image, &snapshot->copy.passes.digest);
+        digest_cache_save(&backup->folder, &image, &snapshot->copy.passes.digest);
 }
 
 /* Returns `ok`, unless a step fails. */

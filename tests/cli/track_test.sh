@@ -56,6 +56,14 @@ test_a_tracked_backup_reads_only_what_was_written() {
     reads_only 64 "$loop"
 }
 
+# Otherwise every run with --merge would go through a chain's tables to see whether a new full image is worth it.
+test_a_tracked_backup_notes_how_much_data_its_disk_has() {
+    tracked_disk
+    blkdiscard -fz -o 8M -l 1028K "$loop"
+    tracked_backup "$loop"
+    equal "$(awk '/^point .*incr/ { print $8 }' folder/.health)" $(((15 << 20) - 4096))
+}
+
 test_trackers_are_listed_and_stopped() {
     tracked_disk
     into=second tracked_backup "$loop"
