@@ -27,17 +27,19 @@ def tracked_device(path: str, *folders: str) -> Iterator[str]:
             shell(f"nsclone track -q --stop {device}")
 
 
-def nightly_entrant(name: str, device: str, folder: str, has_share: bool = True) -> Entrant:
+def nightly_entrant(name: str, device: str, folder: str, has_share: bool = True, options: str = "") -> Entrant:
     """Each run is a day later by its time namespace, so a thirtieth of the disk is reread. libfaketime would slow the run down."""
-    next_day = "unshare --time --fork --boottime $(<later.out) --monotonic $(<later.out) " if has_share else ""
+    clock = Path(f"seconds-{folder}")
+    next_day = f"unshare --time --fork --boottime $(<{clock}) --monotonic $(<{clock}) " if has_share else ""
+    clock.touch()
 
     def check() -> None:
         result = json.loads(entrant.printed)
         if not result["tracked"] or (has_share and result["reread_bytes"] < result["size_bytes"] // 30):
             raise RuntimeError(f"{name} has not read what a night's run would: {entrant.printed}")
 
-    entrant = Entrant(name, f"{next_day}nsclone backup --json --track --merge --keep-last 7 {device} {folder}",
-                      before="echo $(($(<later.out) + 86400)) >later.out" if has_share else "", check=check)
+    entrant = Entrant(name, f"{next_day}nsclone backup --json --track --merge --keep-last 7 {options} {device} {folder}",
+                      before=f"echo $(($(<{clock}) + 86400)) >{clock}", check=check)
     return entrant
 
 
@@ -58,8 +60,8 @@ def nightly() -> None:
     restic = "restic -q -r restic.out --cache-dir home.out"
     seeds = count()
 
-    shell(f"for name in source larger; do cp {disk(Path(), 'system')} $name.out; done; truncate -s 160G larger.out; echo 0 >later.out")
-    with (tracked_device("source.out", "nightly.out", "bare.out") as device,
+    shell(f"for name in source larger; do cp {disk(Path(), 'system')} $name.out; done; truncate -s 160G larger.out")
+    with (tracked_device("source.out", "nightly.out", "unchecked.out", "bare.out") as device,
           tracked_device("larger.out", "larger-bare.out") as larger):
         peers = [
             Entrant("borg", f"borg create --read-special --files-cache=disabled -C zstd,1 --chunker-params fixed,4194304 "
@@ -78,6 +80,7 @@ def nightly() -> None:
         race("a nightly backup of 16 GiB, after 1% of its data has changed", [
             nightly_entrant("nsclone --track", device, "nightly.out"),
             *peers,
+            nightly_entrant("nsclone --track --check-every 0", device, "unchecked.out", options="--check-every 0"),
             nightly_entrant("nsclone --track, without its share", device, "bare.out", has_share=False),
             nightly_entrant("the same on 160 GiB", larger, "larger-bare.out", has_share=False),
         ], sizes=False, before_round=change_both)
