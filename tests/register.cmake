@@ -151,10 +151,7 @@ function(register_cases program)
 
     foreach(case ${cases})
         # The exhaustive programs are too slow to run twice. In one lane, they would end long after the rest.
-        if(case STREQUAL "the_receiver")
-            # This sweep mostly waits.
-            register_sanitized(unit/${group}/${case} asan receiver ${program} ${case})
-        elseif(group STREQUAL "sweep")
+        if(group STREQUAL "sweep")
             register_sanitized(unit/${group}/${case} asan sweep ${program} ${case})
         elseif(group MATCHES "^(backup|damage)$")
             register_sanitized(unit/${group}/${case} asan exhaustive ${program} ${case})

@@ -534,7 +534,6 @@ struct channel *channel_open(struct task *task, struct channel_ends ends, uint32
 {
     CLEANUP(channel_closep) struct channel *channel = allocate(1, sizeof *channel, error);
     uint32_t version = htole32(PROTOCOL_PAGES);
-    struct error ignored;
 
     if (channel == NULL)
         return NULL;
@@ -550,7 +549,9 @@ struct channel *channel_open(struct task *task, struct channel_ends ends, uint32
     condition_init(&channel->changed);
 
     /* If the peer is gone already, the listener finds out why. */
-    transmit(channel, (struct iovec[]){{GREETING, GREETING_BYTES}, {&version, sizeof version}}, &ignored);
+    if (!transmit(channel, (struct iovec[]){{GREETING, GREETING_BYTES}, {&version, sizeof version}}, error) &&
+        !channel->peer_stopped_reading)
+        return NULL;
     channel->ring = buffer_new(WINDOW_BYTES, error);
     if (channel->ring == NULL)
         return NULL;

@@ -414,6 +414,7 @@ static bool run_with_fault(const struct scenario *scenario)
     expect_that(status == NSCLONE_OK || (reached && fault.mode != SHORT), error);
     expect_that(status == NSCLONE_OK || status == NSCLONE_FAILED || status == NSCLONE_REFUSED, error);
     expect(status == NSCLONE_OK || (error[0] != '\0' && strstr(error, "interrupted") == NULL));
+    expect_that(status == NSCLONE_OK || strstr(error, "stalled") == NULL, error);
     expect(status != NSCLONE_OK || fault.kind != SYNC || !reached);
     scenario->check(status == NSCLONE_OK, error);
     nsclone_report_free(report);
