@@ -59,17 +59,24 @@ discard_apart() {
 }
 
 # The table has 524,288 slots, and each discard takes 16.
+# Among so many requests, a kernel may skip a program. The tracker then rightly says "unknown", and the test starts again.
 test_only_a_full_table_makes_the_units_coarse() {
-    local pages
+    local few many pages
 
     need fio
     vast_loop 64T
-    track "$loop"
-    discard_apart 964 20000 0
-    answers count "$((20000 * 964)) $((20000 * 1024))"
-    discard_apart 964 20000 20000
-    ask count
-    pages=${answer% *}
+    for _ in {1..5}; do
+        track "$loop"
+        discard_apart 964 20000 0
+        ask count
+        few=$answer
+        discard_apart 964 20000 20000
+        ask count
+        many=$answer
+        [[ "$few $many" == *unknown* ]] || break
+    done
+    equal "$few" "$((20000 * 964)) $((20000 * 1024))"
+    pages=${many% *}
     ((pages > 40000 * 964 && pages < 20000 * (964 + 4096)))
     answers sum "$pages 40000"
 

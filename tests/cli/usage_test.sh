@@ -60,7 +60,9 @@ test_a_run_from_cron_prints_one_line_or_none() { # quick
 
 test_a_terminal_gets_a_bar_and_a_picture_but_no_image() {
     make_disk disk
-    exits 0 on_terminal "" snapshot --rate 3M disk image
+    # The bar moves with each batch of 4 MiB, and two batches may end at the same moment.
+    old_data dense 32M
+    exits 0 on_terminal "" snapshot --rate 16M dense image
     grep -qE 'reading \[#+\.*\] +[0-9]+% of .*/s, 0:00:0[0-9] left' out
     exits 0 on_terminal "" map disk
     grep -qE '8.0 MiB +\.+#+' out
