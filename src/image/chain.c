@@ -163,15 +163,16 @@ static bool add_parent(struct chain *chain, struct task *task, const struct keys
     const struct chain_image *child = &chain->images[chain->image_count - 1];
     const struct image_header *child_header = decoder_header(child->decoder);
     struct chain_image *image = &chain->images[chain->image_count++];
-    const struct input_settings settings = {.keys = keys, .salvage = input_is_salvaged(child->input)};
+    const bool salvage = input_is_salvaged(child->input);
+    /* A parent is read out of order. A salvage can save a pipe first, but only one that the user has named is
+     * sure to end. */
+    const struct input_settings settings = {
+        .keys = keys, .salvage = salvage, .only_file = given == NULL || !salvage};
 
     image->input = given != NULL ? input_open(task, given, settings, error)
                                  : find_parent(chain, task, child, settings, error);
     if (image->input == NULL && given == NULL)
         return false;
-    if (image->input != NULL && input_size(image->input) == BYTES_UNKNOWN)
-        return fail(error, NSCLONE_REFUSED, "%s is not a file, so it cannot be a parent",
-                    input_path(image->input));
     if (image->input != NULL)
         image->decoder = decoder_new(image->input, error);
     if (image->decoder == NULL) {

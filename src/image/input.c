@@ -57,6 +57,7 @@ struct input *input_open(struct task *task, const char *path, struct input_setti
     if (input == NULL)
         return NULL;
     input->backend.salvage = settings.salvage;
+    input->backend.only_file = settings.only_file;
     if (!backend_open(&input->backend, settings.keys, path, error))
         return NULL;
     return TAKE(input);

@@ -16,6 +16,7 @@ struct input_settings {
     const struct keys *keys;
     const char *name; /* what errors call the input; NULL for its path */
     bool salvage;     /* give damaged bytes instead of errors; a pipe is saved to a file first */
+    bool only_file;   /* refuse a pipe or a device without reading it */
 };
 
 /* "-" is standard input, and a path may be remote. The name must outlive the input. */

@@ -203,6 +203,8 @@ bool backend_open(struct input_backend *backend, const struct keys *keys, const 
     if (S_ISDIR(backend->status.st_mode))
         return fail(error, NSCLONE_REFUSED,
                     "%s is a directory, not an image; `nsclone list` shows the images in one", backend->name);
+    if (backend->only_file && !S_ISREG(backend->status.st_mode))
+        return fail(error, NSCLONE_REFUSED, "%s is not a file", backend->name);
     if (isatty(backend->fd))
         return fail(error, NSCLONE_USAGE, "%s is a terminal; give an image, or pipe one in", backend->name);
     if (S_ISFIFO(backend->status.st_mode))

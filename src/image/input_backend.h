@@ -32,6 +32,7 @@ struct input_backend {
     uint64_t size;           /* of the image; BYTES_UNKNOWN unless it is a file */
     uint64_t alignment;      /* that backend_read_at needs: a page, or an age chunk */
 
+    bool only_file;
     bool encrypted;
     bool salvage; /* give zeros for unreadable pages, and chunks that fail authentication as they are */
     uint8_t key[KEY_BYTES];
@@ -41,8 +42,8 @@ struct input_backend {
     uint64_t chunk; /* the number of a pipe's next age chunk */
 };
 
-/* The caller sets `task`, `name` and `salvage` first. "-" is standard input. Close the backend even if this
- * fails. */
+/* The caller sets `task`, `name`, `salvage` and `only_file` first. "-" is standard input. Close the backend
+ * even if this fails. */
 bool backend_open(struct input_backend *backend, const struct keys *keys, const char *path,
                   struct error *error) MUST_CHECK;
 void backend_close(struct input_backend *backend);

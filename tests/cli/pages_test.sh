@@ -183,6 +183,29 @@ test_a_parent_can_be_replaced_by_its_flattened_self() { # quick
     says "is not the parent"
 }
 
+# A pipe would be waited for, and a salvage would copy an endless device into TMPDIR.
+test_a_parent_that_is_no_file_is_refused_before_it_is_read() { # quick
+    local make
+
+    head -c 1M /dev/urandom >disk
+    nsclone snapshot disk parent
+    change_pages disk 30
+    nsclone snapshot --parent parent disk child
+    mv parent moved
+    for make in mkfifo 'ln -s /dev/zero'; do
+        $make parent
+        exits 3 timeout 10 "$NSCLONE" verify child
+        says "parent is not a file" "it is the parent of child"
+        exits 3 timeout 10 "$NSCLONE" verify --parent parent child
+        says "parent is not a file"
+        exits 3 timeout 10 prlimit --fsize=16000000 "$NSCLONE" restore --salvage child restored
+        says "parent is not a file"
+        rm parent
+    done
+    nsclone restore --salvage --parent <(cat moved) child restored
+    cmp disk restored
+}
+
 # Otherwise the workload would be stopped while the receiver still reads.
 test_the_receiver_has_read_a_pass_back_before_the_pause_begins() {
     need strace
