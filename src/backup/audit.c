@@ -1,5 +1,6 @@
 #include "backup/audit.h"
 
+#include "backup/lineage.h"
 #include "backup/scrub.h"
 #include "check/check.h"
 

@@ -1,6 +1,7 @@
 #include "backup/choose_parent.h"
 
 #include "backup/digest_cache.h"
+#include "backup/lineage.h"
 #include "backup/scrub.h"
 
 /* How much of the newest chain a run checks. */

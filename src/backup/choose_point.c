@@ -1,6 +1,7 @@
 #include "backup/choose_point.h"
 
 #include "backup/health.h"
+#include "backup/lineage.h"
 #include "image/point.h"
 
 #include <inttypes.h>

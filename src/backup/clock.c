@@ -1,5 +1,7 @@
 #include "backup/clock.h"
 
+#include "backup/lineage.h"
+
 #include <inttypes.h>
 
 #define DAY_SECONDS UINT64_C(86400)

@@ -1,5 +1,6 @@
 #include "backup/digest_cache.h"
 
+#include "backup/lineage.h"
 #include "backup/state_dir.h"
 #include "base/newfile.h"
 #include "image/point.h"

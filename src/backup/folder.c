@@ -1,55 +1,12 @@
 #include "backup/folder.h"
 
-#include "age/envelope.h"
-#include "image/decoder.h"
-#include "image/detect_format.h"
-#include "image/point.h"
+#include "backup/backup_name.h"
+#include "backup/entry_reading.h"
 
 #include <fnmatch.h>
-#include <inttypes.h>
 #include <string.h>
 
-#define TIME_FORMAT "%Y%m%dT%H%M%SZ"
 #define TEMPORARY_SUFFIX TEMPORARY_INFIX "??????"
-
-enum {
-    SEQUENCE_DIGITS = 8,
-    SNIFFED_BYTES = 32
-};
-
-/* "00000042-20240131T235959Z-0a1b2c3d4e5f-full.zst" */
-static bool parse_name(const char *name, struct folder_entry *entry)
-{
-    static const char *const endings[] = {"-full.zst",     "-full.nsc",     "-incr.nsc",
-                                          "-full.zst.age", "-full.nsc.age", "-incr.nsc.age"};
-    struct tm time = {0};
-    struct source_tag tag;
-    const char *rest = strspn(name, "0123456789") == SEQUENCE_DIGITS
-                           ? strptime(name + SEQUENCE_DIGITS, "-" TIME_FORMAT "-", &time)
-                           : NULL;
-
-    if (rest == NULL || !source_tag_parse(rest, &tag))
-        return false;
-    for (size_t i = 0; i < COUNT_OF(endings); i++) {
-        if (strcmp(rest + TAG_DIGITS, endings[i]) != 0)
-            continue;
-        entry->sequence = strtoull(name, NULL, 10);
-        entry->seconds = (uint64_t)timegm(&time);
-        entry->is_full = endings[i][1] == 'f';
-        entry->is_encrypted = strstr(endings[i], ".age") != NULL;
-        entry->tag = tag;
-    }
-    return entry->sequence != 0;
-}
-
-/* 0 unless it is the name of a backup. */
-static uint64_t sequence_in(const char *name)
-{
-    struct folder_entry entry = {0};
-
-    parse_name(name, &entry);
-    return entry.sequence;
-}
 
 /* Whether a name is a dot, then `inner`, and then what matches `suffix`. */
 static bool unwrap_hidden_name(const char *name, const char *suffix, char inner[NAME_MAX + 1])
@@ -109,7 +66,7 @@ void folder_rename_entry(struct folder_entry *entry, char *path)
     free(entry->path);
     entry->path = path;
     entry->name = name_last_part(path);
-    parse_name(entry->name, entry);
+    backup_name_parse(entry->name, entry);
 }
 
 static struct folder_entry *append(struct folder *folder, const char *name, struct error *error)
@@ -143,127 +100,6 @@ static void drop_entry(struct folder *folder, size_t index)
             (folder->count - index) * sizeof *folder->entries);
 }
 
-static void take_from_image(struct folder_entry *entry, const struct image_header *header,
-                            const struct image_trailer *trailer)
-{
-    const struct entry_contents noted = entry->contents;
-
-    entry->access = ENTRY_READ;
-    entry->is_inconsistent = trailer->inconsistent;
-    entry->has_losses = trailer->bytes[EXTENT_UNREADABLE] != 0;
-    entry->is_full = !header_has(header, FEATURE_PARENT);
-    entry->seconds = entry->sequence != 0 ? entry->seconds : header->created_ns / 1000000000;
-    memcpy(entry->parent, header->parent.name, sizeof entry->parent);
-    entry->parent_identity = header->parent.identity;
-    entry->contents = (struct entry_contents){
-        .is_known = true,
-        .identity = identity_of(header, trailer->digest),
-        .size_bytes = header->disk.size_bytes,
-        .parent_sequence = sequence_in(header->parent.name),
-        .parent_created_ns = header->parent.identity.created_ns,
-        .passes = trailer->passes,
-        .stored_bytes = trailer->bytes[EXTENT_DATA],
-    };
-
-    const bool is_as_noted = noted.identity.created_ns == header->created_ns &&
-                             noted.parent_sequence == entry->contents.parent_sequence;
-
-    /* The note is of another file, which had the same name and size. */
-    if (noted.is_known && !is_as_noted) {
-        entry->data_bytes = 0;
-        entry->checksums = (struct file_checksums){0};
-    }
-    entry->has_news |= !is_as_noted;
-}
-
-static bool is_closed_to_user(const struct error *error)
-{
-    return error->errnum == EACCES || error->errnum == EPERM;
-}
-
-/* Whether an image could not be opened for a reason that says nothing about it, such as a lack of memory or a
- * store that cannot be reached. */
-static bool is_fault_of_system(const struct folder *folder, const struct error *error)
-{
-    if (folder->is_remote)
-        return error->status == NSCLONE_FAILED;
-
-    const bool is_gone = error->errnum == ENOENT || error->errnum == ESTALE || error->cause == CAUSE_REPLACED;
-
-    if (is_gone || is_closed_to_user(error) || may_mean_damage(error))
-        return false;
-    return error->cause == CAUSE_SYSTEM || error->status == NSCLONE_FAILED;
-}
-
-/* Whatever is wrong with the file shows in its entry, and any other trouble fails the job. Sets *is_image to
- * false if the file proves to hold something else. */
-static bool read_entry(const struct folder *folder, struct folder_entry *entry, bool *is_image,
-                       struct error *error)
-{
-    const struct input_settings settings = {.keys = folder->settings.keys};
-    CLEANUP(input_closep) struct input *input = input_open(folder->task, entry->path, settings, error);
-    CLEANUP(decoder_freep) struct decoder *decoder = NULL;
-    const uint8_t *start = NULL;
-    size_t bytes = 0;
-
-    *is_image = true;
-    if (input != NULL && input_peek(input, SNIFFED_BYTES, &start, &bytes, error)) {
-        entry->is_encrypted = input_is_encrypted(input);
-        entry->file = input_file(input);
-        *is_image = resembles_image(start, bytes);
-        decoder = decoder_new(input, error);
-    }
-    if (decoder != NULL && decoder_trailer(decoder) != NULL) {
-        take_from_image(entry, decoder_header(decoder), decoder_trailer(decoder));
-        return true;
-    }
-    if (decoder == NULL && is_fault_of_system(folder, error))
-        return false;
-
-    const bool is_refused = decoder == NULL && error->status == NSCLONE_REFUSED;
-
-    entry->is_encrypted |= is_refused && error->cause == CAUSE_NO_KEY;
-
-    const bool lacks_key = is_refused && entry->is_encrypted && error->cause != CAUSE_SYSTEM;
-
-    entry->access =
-        lacks_key || (decoder == NULL && is_closed_to_user(error)) ? ENTRY_LOCKED : ENTRY_UNREADABLE;
-    return task_tick(folder->task, error);
-}
-
-struct file_start {
-    uint8_t bytes[SNIFFED_BYTES];
-    size_t count;
-};
-
-static void keep_start(void *context, const uint8_t *bytes, size_t count)
-{
-    struct file_start *start = context;
-    const size_t kept = min_u64(count, SNIFFED_BYTES - start->count);
-
-    memcpy(start->bytes + start->count, bytes, kept);
-    start->count += kept;
-}
-
-/* For a file that is no backup. A local file that is closed to this user is taken for no image, and one that
- * fails to be read for a damaged image. */
-static bool sniff(const struct folder *folder, struct folder_entry *entry, bool *may_be_image,
-                  struct error *error)
-{
-    struct file_start start = {0};
-
-    entry->seconds = entry->file.modified_ns / 1000000000;
-    if (entry->file.bytes >= SNIFFED_BYTES &&
-        !store_scan(folder->task, entry->path, (struct range){0, SNIFFED_BYTES}, keep_start, &start, error)) {
-        *may_be_image = error->errnum != EACCES && error->errnum != ENOENT;
-        return !folder->is_remote && error->cause == CAUSE_SYSTEM;
-    }
-    entry->is_encrypted = memcmp(start.bytes, AGE_MAGIC, strlen(AGE_MAGIC)) == 0;
-    *may_be_image =
-        start.count == SNIFFED_BYTES && (entry->is_encrypted || resembles_image(start.bytes, start.count));
-    return true;
-}
-
 /* A file that goes unseen could be the child of an image that is then pruned, so an error fails the job. */
 static bool consider(struct folder *folder, const char *name, struct stored_file file, bool warns_of_others,
                      struct error *error)
@@ -275,7 +111,7 @@ static bool consider(struct folder *folder, const char *name, struct stored_file
         return false;
     entry->file = file;
     entry->access = ENTRY_LOCKED;
-    if (entry->sequence == 0 && !sniff(folder, entry, &may_be_image, error))
+    if (entry->sequence == 0 && !entry_sniff(folder->task, entry, &may_be_image, error))
         return false;
     if (may_be_image)
         return true;
@@ -293,7 +129,7 @@ bool folder_find_images(struct folder *folder, bool warns_of_others, struct erro
         char missing[NAME_MAX + 1];
         const char *name = listed->name;
 
-        if (is_stand_in(folder, name, missing) && sequence_in(missing) != 0)
+        if (is_stand_in(folder, name, missing) && backup_name_sequence(missing) != 0)
             name = missing;
         if (name[0] != '.' && !listed->file.is_folder &&
             !consider(folder, name, listed->file, warns_of_others, error))
@@ -308,7 +144,7 @@ static bool has_unknown_backup(const struct folder *folder)
         const struct listed_file *listed = &folder->listing.files[i];
         const struct folder_entry *entry = folder_entry_named(folder, listed->name);
 
-        if (sequence_in(listed->name) != 0 && !listed->file.is_folder &&
+        if (backup_name_sequence(listed->name) != 0 && !listed->file.is_folder &&
             (entry == NULL || !is_same_file(entry->file, listed->file)))
             return true;
     }
@@ -364,7 +200,8 @@ bool folder_open_images(struct folder *folder, bool thorough, struct error *erro
         entry->access = access_if_spared(folder, entry, thorough);
         if (entry->access == ENTRY_LOCKED)
             folder->keys_were_tried = false;
-        if (entry->access == ENTRY_READ && !read_entry(folder, entry, &is_image, error))
+        if (entry->access == ENTRY_READ &&
+            !entry_read(folder->task, folder->settings.keys, entry, &is_image, error))
             return false;
         if (!is_image && entry->sequence == 0)
             drop_entry(folder, i);
@@ -378,7 +215,8 @@ bool folder_open_noted(const struct folder *folder, struct folder_entry *entry, 
 {
     bool is_image = true;
 
-    return entry->access != ENTRY_NOTED || read_entry(folder, entry, &is_image, error);
+    return entry->access != ENTRY_NOTED ||
+           entry_read(folder->task, folder->settings.keys, entry, &is_image, error);
 }
 
 bool folder_open_the_rest(struct folder *folder, struct error *error)
@@ -390,7 +228,7 @@ bool folder_open_the_rest(struct folder *folder, struct error *error)
         bool is_image = true;
 
         if ((entry->access == ENTRY_NOTED || (entry->access == ENTRY_LOCKED && tries_keys)) &&
-            !read_entry(folder, entry, &is_image, error))
+            !entry_read(folder->task, folder->settings.keys, entry, &is_image, error))
             return false;
     }
     folder->keys_were_tried |= tries_keys;
@@ -404,7 +242,7 @@ bool folder_open_new_file(const struct folder *folder, struct folder_entry *entr
     entry->contents = (struct entry_contents){0};
     entry->has_news = true;
     entry->file = (struct stored_file){0};
-    if (!read_entry(folder, entry, &is_image, error))
+    if (!entry_read(folder->task, folder->settings.keys, entry, &is_image, error))
         return false;
     return entry->file.exists || store_find(folder->task, entry->path, &entry->file, error);
 }
@@ -447,7 +285,7 @@ static bool is_leftover(const char *name, char meant[NAME_MAX + 1])
 {
     if (!unwrap_hidden_name(name, TEMPORARY_SUFFIX, meant) && !unwrap_hidden_name(name, READY_SUFFIX, meant))
         return false;
-    return strcmp(meant, HEALTH_FILE) == 0 || sequence_in(meant) != 0;
+    return strcmp(meant, HEALTH_FILE) == 0 || backup_name_sequence(meant) != 0;
 }
 
 bool folder_clear_leftovers(const struct folder *folder)
@@ -500,17 +338,12 @@ bool folder_plan_backup(struct folder *folder, struct source_tag tag, bool is_fu
     folder_drop_plan(folder);
 
     const uint64_t sequence = folder->count > 0 ? folder->entries[folder->count - 1].sequence + 1 : 1;
-    const bool is_plain = is_full && !folder->settings.packs_full_images;
-    const time_t now = time(NULL);
-    char when[32] = "";
-    char name[128];
-    struct tm utc;
+    const struct backup_kind kind = {.is_full = is_full,
+                                     .is_packed = !is_full || folder->settings.packs_full_images,
+                                     .is_encrypted = keys_can_encrypt(folder->settings.keys)};
+    char name[BACKUP_NAME_BYTES];
 
-    if (gmtime_r(&now, &utc) != NULL)
-        strftime(when, sizeof when, TIME_FORMAT, &utc);
-    snprintf(name, sizeof name, "%0*" PRIu64 "-%s-%s%s-%s.%s%s", SEQUENCE_DIGITS, sequence, when,
-             tag.halves[0], tag.halves[1], is_full ? "full" : "incr", is_plain ? "zst" : "nsc",
-             keys_can_encrypt(folder->settings.keys) ? ".age" : "");
+    backup_name_make(sequence, tag, kind, name);
 
     struct folder_entry *entry = append(folder, name, error);
 
@@ -551,69 +384,4 @@ bool folder_remove(struct folder *folder, size_t index, struct error *error)
         drop_entry(folder, index);
     folder->has_news |= is_gone;
     return ok;
-}
-
-static bool is_noted_parent(const struct folder_entry *parent, const struct entry_contents *child)
-{
-    if (parent->sequence != child->parent_sequence)
-        return false;
-    return child->parent_created_ns == 0 || !parent->contents.is_known ||
-           parent->contents.identity.created_ns == child->parent_created_ns;
-}
-
-/* An image that cannot be read does not name its parent. If it is a backup, the health file has the parent's
- * number, or else the parent is the backup of the same source with the number before. Any other image may
- * rest on any older backup. */
-bool may_be_parent(const struct folder_entry *parent, const struct folder_entry *child)
-{
-    if (child->parent[0] != '\0' || child->is_full)
-        return point_has_name(parent->name, child->parent);
-    if (parent->sequence == 0)
-        return false;
-    if (child->sequence == 0)
-        return parent->seconds <= child->seconds;
-    if (child->contents.is_known)
-        return is_noted_parent(parent, &child->contents);
-    return parent->sequence + 1 == child->sequence && same_source(parent->tag, child->tag);
-}
-
-/* A merge that was cut short, or a copy that deletes nothing, leaves a point both as a full image and as an
- * incremental. A reader then takes the full image, which is the entry before. */
-size_t parent_of(const struct folder *folder, size_t child)
-{
-    for (size_t index = folder->count; index-- > 0;) {
-        if (!may_be_parent(&folder->entries[index], &folder->entries[child]))
-            continue;
-        if (index > 0 && point_has_name(folder->entries[index - 1].name, folder->entries[index].name))
-            return index - 1;
-        return index;
-    }
-    return folder->count;
-}
-
-uint64_t folder_find_fork(const struct folder *folder)
-{
-    uint64_t repeated = 0;
-    bool is_last_the_latest = true;
-
-    for (size_t i = 1; i < folder->count; i++) {
-        const struct folder_entry *before = &folder->entries[i - 1];
-        const struct folder_entry *entry = &folder->entries[i];
-
-        if (before->sequence == 0)
-            continue;
-        if (before->sequence == entry->sequence && before->seconds != entry->seconds)
-            repeated = entry->sequence;
-        is_last_the_latest &= before->seconds <= folder->entries[folder->count - 1].seconds;
-    }
-    return is_last_the_latest ? 0 : repeated;
-}
-
-size_t chain_length(const struct folder *folder, size_t index)
-{
-    size_t length = 0;
-
-    for (; index < folder->count && length < CHAIN_IMAGES_MAX; index = parent_of(folder, index))
-        length++;
-    return length;
 }

@@ -1,5 +1,7 @@
 #include "backup/health.h"
 
+#include "backup/lineage.h"
+
 #include <inttypes.h>
 
 static bool is_damaged(const struct folder_entry *entry)

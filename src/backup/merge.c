@@ -2,6 +2,7 @@
 
 #include "age/envelope.h"
 #include "backup/health_file.h"
+#include "backup/lineage.h"
 #include "backup/scrub.h"
 #include "backup/write_back.h"
 #include "check/check.h"

@@ -1,5 +1,6 @@
 #include "backup/merge_choice.h"
 
+#include "backup/lineage.h"
 #include "stream/image_reader.h"
 
 enum {

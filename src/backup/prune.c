@@ -1,6 +1,7 @@
 #include "backup/prune.h"
 
 #include "backup/clock.h"
+#include "backup/lineage.h"
 #include "backup/merge.h"
 #include "backup/scrub.h"
 #include "backup/write_back.h"

@@ -1,5 +1,7 @@
 #include "backup/retention.h"
 
+#include "backup/lineage.h"
+
 #include <assert.h>
 #include <string.h>
 #include <time.h>

@@ -1,5 +1,6 @@
 #include "backup/scrub.h"
 
+#include "backup/lineage.h"
 #include "check/check.h"
 #include "image/crc32c.h"
 

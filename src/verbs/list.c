@@ -1,5 +1,6 @@
 /* nsclone list DIR */
 #include "api/run.h"
+#include "backup/lineage.h"
 #include "backup/scrub.h"
 
 static void report_entry(struct nsclone_report *report, const struct folder *folder, size_t i)
