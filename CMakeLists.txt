@@ -11,6 +11,7 @@ project(nsclone VERSION ${version} LANGUAGES C
 
 option(NSCLONE_BPF "Track writes with eBPF, if libbpf and clang are found" ON)
 option(NSCLONE_EXT2FS "Skip the free space of ext2, ext3 and ext4, if libext2fs is found" ON)
+option(NSCLONE_XXHASH "Skip the free space of an unmounted btrfs with xxHash checksums, if xxhash.h is found" ON)
 option(NSCLONE_NBDKIT "Build the nbdkit plugin, if nbdkit's header is found" ON)
 option(NSCLONE_TESTS "Build the model controller, the tests and the benchmark" OFF)
 option(NSCLONE_FUZZ "Build the fuzzers; needs clang" OFF)
@@ -108,6 +109,16 @@ if(NSCLONE_EXT2FS AND EXT2FS_FOUND)
     target_compile_definitions(core PRIVATE NSCLONE_EXT2FS)
     target_link_libraries(core PUBLIC PkgConfig::EXT2FS)
     list(APPEND features ext2fs)
+endif()
+
+# Only the header is used.
+if(NSCLONE_XXHASH)
+    pkg_check_modules(XXHASH libxxhash>=0.8)
+endif()
+if(NSCLONE_XXHASH AND XXHASH_FOUND)
+    set_source_files_properties(src/map/fs/btrfs_checksum.c PROPERTIES
+        COMPILE_DEFINITIONS NSCLONE_XXHASH INCLUDE_DIRECTORIES "${XXHASH_INCLUDE_DIRS}")
+    list(APPEND features xxhash)
 endif()
 
 if(NSCLONE_NBDKIT)

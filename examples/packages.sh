@@ -6,14 +6,15 @@ set -euo pipefail
 
 declare -A sets=(
     [build]="gcc libc6-dev make cmake pkg-config libnvme-dev liburing-dev libzstd-dev libssl-dev libblkid-dev
-             libjson-c-dev clang libbpf-dev libext2fs-dev nbdkit-plugin-dev"
+             libjson-c-dev clang libbpf-dev libext2fs-dev libxxhash-dev nbdkit-plugin-dev"
     [examples]="e2fsprogs zstd"
     [quick]="libcmocka-dev clang-format gojq zstd python3"
     [guest]="qemu-system-x86 busybox-static cpio kmod xz-utils nvme-cli gojq"
     [tests]="libcmocka-dev clang-format clang-tidy shellcheck qemu-utils fdisk util-linux mount strace time
              man-db python3 gzip bsdutils partclone gddrescue age rclone faketime
              openssh-server openssh-client iproute2 xfsprogs fio psmisc procps systemd dmsetup lvm2 mdadm sg3-utils
-             btrfs-progs exfatprogs exfat-fuse cron bzip2 nbdkit libnbd-bin fuse3 dosfstools dpkg-dev file git zsh libclang-rt-dev
+             btrfs-progs ntfs-3g mtools thin-provisioning-tools cryptsetup-bin
+             exfatprogs exfat-fuse cron bzip2 nbdkit libnbd-bin fuse3 dosfstools dpkg-dev file git zsh libclang-rt-dev
              gcc-aarch64-linux-gnu libc6-dev-arm64-cross postgresql"
     [bench]="jq faketime qemu-utils partclone fio zstd e2fsprogs time python3 rsync restic borgbackup openssh-server"
 )

@@ -311,7 +311,8 @@ NSCLONE_API void nsclone_reader_close(struct nsclone_reader *reader);
 /* The version of the library, as "MAJOR.MINOR.PATCH". */
 NSCLONE_API const char *nsclone_version(void);
 
-/* The optional parts that were built in, separated by spaces: any of "ebpf", "ext2fs" and "nbdkit". */
+/* The optional parts that were built in, separated by spaces: any of "ebpf", "ext2fs", "xxhash" and "nbdkit".
+ */
 NSCLONE_API const char *nsclone_features(void);
 
 #ifdef __cplusplus

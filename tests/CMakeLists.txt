@@ -2,7 +2,7 @@
 file(GLOB unit_programs CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR}/unit unit/*_test.c)
 list(TRANSFORM unit_programs REPLACE "\\.c$" "")
 set(race_programs engine_test fault_test chain_test stream_test)
-set(fuzzers image protocol age reply)
+set(fuzzers image protocol age reply map)
 
 # What the presets asan, tsan and fuzz build.
 add_custom_target(unit_programs)

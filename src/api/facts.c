@@ -179,9 +179,10 @@ void report_partitions(struct nsclone_report *report, const struct partition_res
         const struct fs_region *region = &partitions->regions[i];
 
         report_number(report, key_of("partitions", i, "index").s, region->number);
-        report_number(report, key_of("partitions", i, "start_bytes").s, region->range.start);
-        report_number(report, key_of("partitions", i, "length_bytes").s,
-                      region->range.end - region->range.start);
+        report_number(report, key_of("partitions", i, "start_bytes").s, region->start_bytes);
+        report_number(report, key_of("partitions", i, "length_bytes").s, region->size_bytes);
+        if (region->volume[0] != '\0')
+            report_text(report, key_of("partitions", i, "volume").s, region->volume);
         report_text(report, key_of("partitions", i, "type").s, region->type);
         report_number(report, key_of("partitions", i, "skipped_bytes").s, region->free_bytes);
         report_text(report, key_of("partitions", i, "reason").s, region->reason.s);

@@ -1,8 +1,8 @@
 #include "backup/scrub.h"
 
 #include "backup/lineage.h"
+#include "base/crc32c.h"
 #include "check/check.h"
-#include "image/crc32c.h"
 
 #define READ_AHEAD_BYTES (2 * MIB) /* little, since a share ends in the middle of the file */
 /* How far past a noted position damage may lie, since the read that failed may have been reading ahead. */

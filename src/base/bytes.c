@@ -62,9 +62,10 @@ uint8_t *buffer_new(size_t bytes, struct error *error)
         munmap(area, skip);
     munmap(area + skip + length, HUGE_PAGE_BYTES - skip);
     madvise(area + skip, length, MADV_HUGEPAGE);
-    /* After a fork, every page of the buffer would fault again, in the middle of a live copy's pause. */
-    if (length >= HUGE_PAGE_BYTES)
-        madvise(area + skip, length, MADV_DONTFORK);
+    /* A watchdog may be forked at any time. Every page of the buffer would then fault again, perhaps in a
+     * live copy's pause, and an older kernel could deliver a direct read that is in flight to the child's
+     * page. */
+    madvise(area + skip, length, MADV_DONTFORK);
     return area + skip;
 }
 

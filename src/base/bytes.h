@@ -1,4 +1,5 @@
-/* Little-endian fields, the test for zeros, and buffers for I/O. */
+/* Fields in a fixed byte order, which is little-endian unless a name says "be"; the test for zeros, and
+ * buffers for I/O. */
 #pragma once
 
 #include "base/error.h"
@@ -25,6 +26,21 @@ static inline uint64_t load_u64(const uint8_t *at)
 
     memcpy(&value, at, sizeof value);
     return le64toh(value);
+}
+
+static inline uint16_t load_be16(const uint8_t *at)
+{
+    return __builtin_bswap16(load_u16(at));
+}
+
+static inline uint32_t load_be32(const uint8_t *at)
+{
+    return __builtin_bswap32(load_u32(at));
+}
+
+static inline uint64_t load_be64(const uint8_t *at)
+{
+    return __builtin_bswap64(load_u64(at));
 }
 
 /* The put and take functions move *cursor past the field. The caller checks that the field fits. */

@@ -42,3 +42,20 @@ void *allocate(size_t count, size_t size, struct error *error)
         error_set(error, NSCLONE_FAILED, "out of memory");
     return memory;
 }
+
+/* The capacity is the count, rounded up to a power of two. */
+void *array_append(void *array, size_t *count, size_t size, struct error *error)
+{
+    uint8_t *elements = NULL;
+
+    memcpy(&elements, array, sizeof elements);
+    if ((*count & (*count - 1)) == 0) {
+        elements = reallocarray(elements, *count == 0 ? 1 : 2 * *count, size);
+        if (elements == NULL) {
+            error_set(error, NSCLONE_FAILED, "out of memory");
+            return NULL;
+        }
+        memcpy(array, &elements, sizeof elements);
+    }
+    return memset(elements + (*count)++ * size, 0, size);
+}

@@ -20,6 +20,7 @@ enum error_cause {
     CAUSE_NO_KEY,     /* an image is encrypted, and none of the given keys opens it */
     CAUSE_CONNECTION, /* the connection to the other end of a migration has ended */
     CAUSE_REPLACED,   /* an image was replaced or removed while it was read, as merging does */
+    CAUSE_DOUBT,      /* the metadata of a file system or a pool cannot be trusted, so more is read */
 };
 
 struct error {
@@ -36,6 +37,8 @@ void error_append(struct error *error, const char *format, ...) PRINTF_LIKE(2);
 /* Sets the error and gives false, for `return fail(error, ...)`. */
 #define fail(...) (error_set(__VA_ARGS__), false)
 #define fail_because(error, why, ...) (error_set(error, __VA_ARGS__), (error)->cause = (why), false)
+/* The message says what is in doubt, as a clause: "its journal needs replay". */
+#define doubt(error, ...) fail_because(error, CAUSE_DOUBT, NSCLONE_FAILED, __VA_ARGS__)
 
 /* Whether the error, if it came from reading an image, shows that image to be damaged. That includes an I/O
  * error, with which btrfs and ZFS also answer a failed checksum of their own. */
@@ -43,3 +46,8 @@ bool may_mean_damage(const struct error *error);
 
 /* Zeroed memory, for free(). */
 void *allocate(size_t count, size_t size, struct error *error) MUST_CHECK;
+/* Adds a zeroed element to an array that starts as NULL and grows only this way. `array` is the address of
+ * its pointer. Gives the new element. */
+void *array_append(void *array, size_t *count, size_t size, struct error *error) MUST_CHECK;
+#define APPEND(array, count, error) \
+    ((__typeof__(array))array_append(&(array), &(count), sizeof *(array), error))

@@ -23,6 +23,7 @@ bool extent_list_add(struct extent_list *list, struct listed_extent extent, stru
         if (list->overflow == NULL || fwrite(list->newest, sizeof list->newest, 1, list->overflow) != 1 ||
             fflush(list->overflow) != 0)
             return overflow_failed(error);
+        list->overflow_count += list->count;
         list->count = 0;
     }
     list->newest[list->count++] = extent;
@@ -50,6 +51,22 @@ void extent_list_rewind(struct extent_list *list)
     list->read_count = 0;
     list->reading = false;
     list->has_read_overflow = false;
+}
+
+uint64_t extent_list_length(const struct extent_list *list)
+{
+    return list->overflow_count + list->count;
+}
+
+bool extent_list_seek(struct extent_list *list, uint64_t index, struct error *error)
+{
+    list->reading = true;
+    list->has_read_overflow = index >= list->overflow_count;
+    list->read_count = list->has_read_overflow ? index - list->overflow_count : 0;
+    if (!list->has_read_overflow &&
+        fseeko(list->overflow, (off_t)(index * sizeof(struct listed_extent)), SEEK_SET) != 0)
+        return overflow_failed(error);
+    return true;
 }
 
 void extent_list_close(struct extent_list *list)

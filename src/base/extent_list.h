@@ -19,6 +19,7 @@ struct extent_list {
     size_t count;
     size_t read_count;
     FILE *overflow;
+    uint64_t overflow_count;
     bool reading;
     bool has_read_overflow;
 };
@@ -29,6 +30,9 @@ bool extent_list_add(struct extent_list *list, struct listed_extent extent, stru
 bool extent_list_next(struct extent_list *list, struct listed_extent *extent, struct error *error) MUST_CHECK;
 /* The next extent_list_next gives the first extent again. */
 void extent_list_rewind(struct extent_list *list);
+uint64_t extent_list_length(const struct extent_list *list);
+/* The next extent_list_next gives the extent with this index. */
+bool extent_list_seek(struct extent_list *list, uint64_t index, struct error *error) MUST_CHECK;
 void extent_list_close(struct extent_list *list);
 
 /* Closes and frees a list that came from allocate. Accepts NULL. */

@@ -1,6 +1,7 @@
 /* Sizes and the arithmetic on them. No unit needs to be a power of two. */
 #pragma once
 
+#include <stdbool.h>
 #include <stdint.h>
 
 #define KIB UINT64_C(1024)
@@ -34,6 +35,25 @@ static inline uint64_t max_u64(uint64_t a, uint64_t b)
 static inline uint64_t tighter_limit(uint64_t a, uint64_t b)
 {
     return a == 0 || b == 0 ? a + b : min_u64(a, b);
+}
+
+static inline bool is_power_of_two(uint64_t value)
+{
+    return value != 0 && (value & (value - 1)) == 0;
+}
+
+static inline bool ranges_overlap(struct range a, struct range b)
+{
+    return max_u64(a.start, b.start) < min_u64(a.end, b.end);
+}
+
+/* For qsort: orders ranges, or structs that begin with one, by their start. */
+static inline int compare_range_starts(const void *left, const void *right)
+{
+    const struct range *a = left;
+    const struct range *b = right;
+
+    return (a->start > b->start) - (a->start < b->start);
 }
 
 static inline uint64_t align_down(uint64_t value, uint64_t unit)

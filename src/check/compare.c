@@ -171,7 +171,8 @@ bool compare_image(struct image_reader *image, const struct source *source, stru
                    struct compare_result *result, struct error *error)
 {
     const struct image_trailer *trailer = decoder_trailer(image->decoder);
-    struct map_choice choice = {map_to_compare(source, image->header), source->settings.map.partitions, NULL};
+    struct map_choice choice = {.wanted = map_to_compare(source, image->header),
+                                .partitions = source->settings.map.partitions};
     CLEANUP(extent_list_freep) struct extent_list *stored = NULL;
     CLEANUP(source_map_close) struct source_map map = {0};
 

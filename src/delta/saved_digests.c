@@ -1,8 +1,8 @@
 #include "delta/saved_digests.h"
 
 #include "base/container_of.h"
+#include "base/crc32c.h"
 #include "base/newfile.h"
-#include "image/crc32c.h"
 
 #include <string.h>
 

@@ -53,6 +53,18 @@ struct request {
     struct request *next;
 };
 
+/* Who can say what a block device that is not NVMe has allocated. */
+struct provider {
+    enum {
+        PROVIDER_NONE,
+        PROVIDER_THIN_POOL, /* `node` is a thin volume */
+        PROVIDER_SCSI,      /* `node` takes SCSI commands */
+    } kind;
+    dev_t node;           /* the device itself, or one under it */
+    uint64_t start_bytes; /* where the device starts in `node` */
+    const char *why_none; /* NULL unless a thin device cannot be asked */
+};
+
 struct device {
     const char *name; /* as the user gave it */
     struct disk disk;
@@ -75,6 +87,7 @@ struct device {
     bool lies_in_pool;     /* in a thin pool, even where `thin_volume` cannot tell which */
     bool lies_on_md;
     struct thin_volume thin_volume;
+    struct provider provider;
 
     struct namespace_info drive; /* what Identify says of the whole namespace, with the drive's own limits */
     struct text why_no_identify; /* for a namespace that does not answer Identify */

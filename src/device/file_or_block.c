@@ -129,6 +129,7 @@ static bool describe_from_sysfs(struct device *device, struct error *error)
         disk->zone_bytes = max_u64(sysfs_number(directory, "queue/chunk_sectors"), 1) * SECTOR_BYTES;
     disk->hints[HINT_WRITE_GRANULARITY] = sysfs_number(directory, "queue/physical_block_size");
     provisioning_describe(device);
+    provider_describe(device);
     return true;
 }
 

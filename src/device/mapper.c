@@ -5,6 +5,7 @@
 
 #include <fcntl.h>
 #include <linux/dm-ioctl.h>
+#include <stddef.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -18,6 +19,11 @@ struct reply {
     size_t bytes;
 };
 
+struct short_request {
+    struct dm_ioctl header;
+    char data[2 * KIB];
+};
+
 /* A table may hold a key. */
 static void reply_close(struct reply *reply)
 {
@@ -26,10 +32,24 @@ static void reply_close(struct reply *reply)
     free(TAKE(reply->header));
 }
 
+int mapper_open(void)
+{
+    return open("/dev/" DM_DIR "/" DM_CONTROL_NODE, O_RDONLY | O_CLOEXEC);
+}
+
+static struct dm_ioctl request_for(dev_t device, uint32_t flags, size_t bytes)
+{
+    return (struct dm_ioctl){.version = {DM_VERSION_MAJOR},
+                             .data_size = (uint32_t)bytes,
+                             .data_start = sizeof(struct dm_ioctl),
+                             .dev = device,
+                             .flags = flags};
+}
+
 /* The kernel copies and wipes the whole buffer, so a small one is tried first. */
 static bool ask(dev_t device, uint32_t flags, struct reply *reply)
 {
-    CLEANUP(closep) const int control = open("/dev/" DM_DIR "/" DM_CONTROL_NODE, O_RDONLY | O_CLOEXEC);
+    CLEANUP(closep) const int control = mapper_open();
 
     for (size_t bytes = REPLY_BYTES_MIN; control >= 0 && bytes <= REPLY_BYTES_MAX; bytes *= 4) {
         reply_close(reply);
@@ -39,11 +59,7 @@ static bool ask(dev_t device, uint32_t flags, struct reply *reply)
 
         if (request == NULL)
             return false;
-        request->version[0] = DM_VERSION_MAJOR;
-        request->data_size = (uint32_t)bytes;
-        request->data_start = sizeof *request;
-        request->dev = device;
-        request->flags = flags | DM_SECURE_DATA_FLAG;
+        *request = request_for(device, flags | DM_SECURE_DATA_FLAG, bytes);
         if (ioctl(control, DM_TABLE_STATUS, request) != 0)
             return false;
         if ((request->flags & DM_BUFFER_FULL_FLAG) == 0)
@@ -80,6 +96,26 @@ bool mapper_ask(dev_t device, enum mapper_question question, struct mapper_answe
         return false;
     decode(reply.header, answer);
     return true;
+}
+
+bool mapper_short_status(int control, dev_t device, struct mapper_answer *answer)
+{
+    struct short_request request = {.header = request_for(device, DM_NOFLUSH_FLAG, sizeof request)};
+
+    if (ioctl(control, DM_TABLE_STATUS, &request) != 0 || (request.header.flags & DM_BUFFER_FULL_FLAG) != 0 ||
+        request.header.target_count != 1)
+        return false;
+    decode(&request.header, answer);
+    return true;
+}
+
+int mapper_send(int control, dev_t device, const char *message)
+{
+    struct short_request request = {.header = request_for(device, 0, sizeof request)};
+    const size_t text_start = offsetof(struct dm_target_msg, message);
+
+    snprintf(request.data + text_start, sizeof request.data - text_start, "%s", message);
+    return ioctl(control, DM_TARGET_MSG, &request) == 0 ? 0 : errno;
 }
 
 bool mapper_visit_table(dev_t device, bool (*visit)(void *context, const struct mapper_target *target),

@@ -1,4 +1,4 @@
-/* Asks device-mapper for a device's table or status, with one read-only ioctl that needs CAP_SYS_ADMIN.
+/* Asks device-mapper for a device's table or status, and sends it messages. All of that needs CAP_SYS_ADMIN.
  * libdevmapper would bring process-wide state and logging into the library, and make nodes in /dev. */
 #pragma once
 
@@ -20,6 +20,14 @@ struct mapper_answer {
 
 /* False if device-mapper cannot be asked, or the device has no targets or too many. */
 bool mapper_ask(dev_t device, enum mapper_question question, struct mapper_answer *answer);
+
+/* Opens the `control` of the next two, which allocate no memory, so that a watchdog may call them. -1 on
+ * failure. */
+int mapper_open(void);
+/* As MAPPER_STATUS, for a device with one target. */
+bool mapper_short_status(int control, dev_t device, struct mapper_answer *answer);
+/* Sends a message to the device's first target. Returns 0 or an errno. */
+int mapper_send(int control, dev_t device, const char *message);
 
 /* One line of a table. */
 struct mapper_target {

@@ -10,11 +10,14 @@
 /* The indexes of words in device-mapper's answers. */
 enum {
     THIN_TABLE_POOL = 0,
+    THIN_TABLE_ID = 1,
     THIN_TABLE_ORIGIN = 2,
     THIN_STATUS_MAPPED_SECTORS = 0,
+    POOL_TABLE_METADATA = 0,
     POOL_TABLE_CHUNK_SECTORS = 2,
     POOL_STATUS_METADATA = 1, /* USED/TOTAL, in blocks of 4 KiB */
     POOL_STATUS_DATA = 2,     /* USED/TOTAL, in chunks */
+    POOL_STATUS_SNAPSHOT = 3, /* a block of the metadata, or "-" */
     POOL_STATUS_MODE = 4,
 };
 
@@ -41,6 +44,8 @@ bool thin_volume_describe(dev_t volume, struct thin_volume *thin)
     *thin = (struct thin_volume){
         .volume = volume,
         .pool = pool,
+        .metadata = parse_device_number(mapper_word(&pool_table, POOL_TABLE_METADATA)),
+        .id = mapper_number(&table, THIN_TABLE_ID),
         .chunk_bytes = mapper_number(&pool_table, POOL_TABLE_CHUNK_SECTORS) * SECTOR_BYTES,
         .has_external_origin = mapper_word(&table, THIN_TABLE_ORIGIN)[0] != '\0',
         .exposes_old_data = strstr(pool_table.words, "skip_block_zeroing") != NULL,
@@ -78,6 +83,14 @@ static struct counts parse_counts(const char *used_and_total)
     return (struct counts){total - min_u64(used, total), total};
 }
 
+static uint64_t spare_metadata_blocks(const struct mapper_answer *status)
+{
+    const struct counts metadata = parse_counts(mapper_word(status, POOL_STATUS_METADATA));
+    const uint64_t reserve_blocks = min_u64(metadata.total / 8, RESERVE_METADATA_BLOCKS_MAX);
+
+    return metadata.unused - min_u64(reserve_blocks, metadata.unused);
+}
+
 bool pool_free_space(const struct thin_volume *thin, struct pool_space *room)
 {
     struct mapper_answer status;
@@ -87,15 +100,35 @@ bool pool_free_space(const struct thin_volume *thin, struct pool_space *room)
         return false;
 
     const struct counts chunks = parse_counts(mapper_word(&status, POOL_STATUS_DATA));
-    const struct counts metadata = parse_counts(mapper_word(&status, POOL_STATUS_METADATA));
     const uint64_t unused_bytes = chunks.unused * thin->chunk_bytes;
     const uint64_t hundredth_bytes = chunks.total * thin->chunk_bytes / 100;
     const uint64_t reserve_bytes = min_u64(max_u64(hundredth_bytes, RESERVE_BYTES_MIN), RESERVE_BYTES_MAX);
-    const uint64_t reserve_blocks = min_u64(metadata.total / 8, RESERVE_METADATA_BLOCKS_MAX);
 
-    room->metadata_blocks = metadata.unused - min_u64(reserve_blocks, metadata.unused);
+    room->metadata_blocks = spare_metadata_blocks(&status);
     room->shortfall_bytes = reserve_bytes - min_u64(unused_bytes, reserve_bytes);
     room->bytes = min_u64(unused_bytes - min_u64(reserve_bytes, unused_bytes),
                           room->metadata_blocks * MAPPINGS_PER_METADATA_BLOCK * thin->chunk_bytes);
     return true;
+}
+
+uint64_t pool_metadata_snapshot(int control, dev_t pool)
+{
+    struct mapper_answer status;
+
+    if (!mapper_short_status(control, pool, &status))
+        return 0;
+    return mapper_number(&status, POOL_STATUS_SNAPSHOT);
+}
+
+bool pool_can_spare_metadata(const struct thin_volume *thin)
+{
+    struct mapper_answer status;
+
+    if (!mapper_ask(thin->pool, MAPPER_STATUS, &status))
+        return false;
+
+    const char *mode = mapper_word(&status, POOL_STATUS_MODE);
+    const bool takes_messages = strncmp(mode, "rw ", 3) == 0 || strncmp(mode, "out_of_data_space ", 18) == 0;
+
+    return takes_messages && spare_metadata_blocks(&status) > 0;
 }

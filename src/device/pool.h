@@ -11,8 +11,10 @@
 
 /* Where a device lies in a pool. All zeros if the device is not known to lie in one. */
 struct thin_volume {
-    dev_t volume; /* the device itself, or a device under it */
-    dev_t pool;   /* 0 if device-mapper could not be asked */
+    dev_t volume;   /* the device itself, or a device under it */
+    dev_t pool;     /* 0 if device-mapper could not be asked */
+    dev_t metadata; /* the device that holds the pool's metadata */
+    uint64_t id;    /* of the volume in its pool */
     uint64_t chunk_bytes;
     uint64_t offset_bytes;    /* where the device starts in the volume */
     bool has_external_origin; /* reads of unmapped chunks return the data of another device */
@@ -37,3 +39,10 @@ struct pool_space {
 
 /* False if the pool takes no writes, or does not answer. */
 bool pool_free_space(const struct thin_volume *thin, struct pool_space *room);
+
+/* Whether the pool can change its metadata, and has more of it free than the reserve. */
+bool pool_can_spare_metadata(const struct thin_volume *thin);
+
+/* The block at which the pool's metadata snapshot lies, or 0 if there is none. `control` is from mapper_open.
+ * A watchdog may call this. */
+uint64_t pool_metadata_snapshot(int control, dev_t pool);

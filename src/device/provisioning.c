@@ -7,6 +7,7 @@
 #include "base/sysfs.h"
 #include "device/mapper.h"
 #include "device/nodes.h"
+#include "device/scsi.h"
 
 #include <glob.h>
 #include <stdio.h>
@@ -14,16 +15,7 @@
 #include <string.h>
 
 enum {
-    DEPTH_MAX = 16,
-
-    /* SCSI's Logical Block Provisioning page, B2h. */
-    PROVISIONING_PAGE_BYTES = 8,
-    PROVISIONING_FLAGS = 5,
-    UNMAPPED_READS_MASK = 3 << 2, /* LBPRZ: what an unmapped block reads as */
-    UNMAPPED_READS_ZEROS = 1 << 2,
-    PROVISIONING_TYPE = 6,
-    TYPE_MASK = 7,
-    TYPE_THIN = 2,
+    DEPTH_MAX = 16
 };
 
 /* What a device passes up to those that lie on it. All false means that nothing is known. */
@@ -41,12 +33,9 @@ static struct traits traits_of(const char *directory, uint32_t depth);
 
 static struct traits scsi_traits(const char *directory)
 {
-    uint8_t page[PROVISIONING_PAGE_BYTES] = {0};
-
-    sysfs_bytes(directory, "device/vpd_pgb2", page, sizeof page);
-
-    const bool is_thin = (page[PROVISIONING_TYPE] & TYPE_MASK) == TYPE_THIN;
-    const bool promises_zeros = (page[PROVISIONING_FLAGS] & UNMAPPED_READS_MASK) == UNMAPPED_READS_ZEROS;
+    const struct scsi_provisioning claims = scsi_provisioning_of(directory);
+    const bool is_thin = claims.type == SCSI_THIN;
+    const bool promises_zeros = claims.promises_zeros;
     const bool zeroing_unmaps = sysfs_count(directory, "device/scsi_disk/*/zeroing_mode", "writesame_") > 0;
 
     return (struct traits){

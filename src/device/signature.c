@@ -7,6 +7,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
 
 #define WHOLE_DEVICE ((struct range){0})
 
@@ -212,10 +214,22 @@ void signature_adopt_sector_size(struct device *device)
     }
 }
 
-int signature_count(const struct device *device, struct range range, char *type, size_t capacity)
+/* The boot sector of exFAT, for one, passes for an MBR without partitions. */
+static bool is_empty_mbr(const char *table, int fd, uint32_t sector_size, struct range range)
+{
+    if (strcmp(table, "dos") != 0)
+        return false;
+
+    CLEANUP(prober_close) const struct prober prober = prober_open(fd, range, sector_size);
+    blkid_partlist list = partitions_of(&prober);
+
+    return list != NULL && blkid_partlist_numof_partitions(list) == 0;
+}
+
+int signature_count(int fd, uint32_t sector_size, struct range range, char *type, size_t capacity)
 {
     CLEANUP(prober_close)
-    const struct prober prober = prober_open(device->fd, range, device->disk.block_size);
+    const struct prober prober = prober_open(fd, range, sector_size);
     int count = 0;
 
     type[0] = '\0';
@@ -232,7 +246,8 @@ int signature_count(const struct device *device, struct range range, char *type,
         const char *table = value_of(prober.probe, "PTTYPE");
         const char *found = table != NULL ? table : value_of(prober.probe, "TYPE");
 
-        if (found == NULL || (table != NULL && strcmp(table, "PMBR") == 0))
+        if (found == NULL ||
+            (table != NULL && (strcmp(table, "PMBR") == 0 || is_empty_mbr(table, fd, sector_size, range))))
             continue;
         if (count == 0)
             snprintf(type, capacity, "%s", found);
@@ -269,4 +284,23 @@ bool signature_partitions(const struct device *device, struct partition *partiti
                                                     {start * SECTOR_BYTES, (start + sectors) * SECTOR_BYTES}};
     }
     return true;
+}
+
+bool sample_is_allowed(uint64_t size_bytes)
+{
+    struct rlimit limit;
+
+    return getrlimit(RLIMIT_FSIZE, &limit) != 0 || size_bytes <= limit.rlim_cur;
+}
+
+int sample_new(uint64_t size_bytes)
+{
+    if (!sample_is_allowed(size_bytes))
+        return -1;
+
+    CLEANUP(closep) int fd = memfd_create("nsclone", MFD_CLOEXEC);
+
+    if (fd < 0 || ftruncate(fd, (off_t)size_bytes) != 0)
+        return -1;
+    return take_fd(&fd);
 }

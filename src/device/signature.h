@@ -32,7 +32,7 @@ int signature_find_all(int scratch_fd, uint32_t sector_size, struct magic_locati
 void signature_adopt_sector_size(struct device *device);
 
 /* Returns the number of signatures in a range, or -1. `type` receives the type of the first. */
-int signature_count(const struct device *device, struct range range, char *type, size_t capacity);
+int signature_count(int fd, uint32_t sector_size, struct range range, char *type, size_t capacity);
 
 struct partition {
     uint32_t number;
@@ -43,3 +43,12 @@ struct partition {
  * none. False for any other type of table, or if there are too many. */
 bool signature_partitions(const struct device *device, struct partition *partitions, size_t capacity,
                           size_t *count) MUST_CHECK;
+
+/* A sample is a sparse file in memory, as long as a disk, that holds the two ends in which signatures lie. */
+#define SAMPLE_HEAD_BYTES (5 * MIB)
+#define SAMPLE_TAIL_BYTES (2 * MIB)
+
+/* False if `ulimit -f` forbids so long a sample. */
+bool sample_is_allowed(uint64_t size_bytes);
+/* An empty sample, or -1. */
+int sample_new(uint64_t size_bytes);

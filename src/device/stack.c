@@ -115,6 +115,17 @@ bool stack_below(dev_t device, struct stat *below, char *path, bool *covers_all)
     return true;
 }
 
+bool stack_start_below(dev_t device, struct stat *below, uint64_t *start_bytes)
+{
+    struct backing backing;
+
+    if (!backing_of(device, &backing))
+        return false;
+    *below = backing.object;
+    *start_bytes = backing.range.start;
+    return true;
+}
+
 static void add(struct stack *stack, dev_t device, enum relation relation)
 {
     if (stack_has(stack, device))

@@ -46,6 +46,9 @@ bool lies_on(const struct stat *upper, const struct stat *object);
  * bytes, is left empty if `below` has no name. *covers_all says whether the device covers all of `below`. */
 bool stack_below(dev_t device, struct stat *below, char *path, bool *covers_all);
 
+/* As stack_below, and says where in `below` the device starts. */
+bool stack_start_below(dev_t device, struct stat *below, uint64_t *start_bytes);
+
 /* Opens the node of a block device. Gives -1 and sets errno if that fails, to ENOENT if there is no node. */
 int open_block_node(dev_t device, int flags);
 

@@ -198,7 +198,7 @@ struct write_strategy *write_conventional_new(struct write_context context, stru
     self->reads.on_error = read_unwritten_as_zeros;
     self->block = buffer_new(BLOCK_BYTES_MAX, error);
     if (self->block != NULL)
-        self->zeroer = zeroer_new(context.task, context.device, context.queue, error);
+        self->zeroer = zeroer_new(context.task, context.device, context.queue, context.is_later_pass, error);
     if (self->zeroer != NULL)
         return &self->strategy;
     conventional_free(&self->strategy);

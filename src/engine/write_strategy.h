@@ -23,6 +23,7 @@ struct write_context {
     struct payload format; /* as for write_coalescer_new */
     uint64_t size_bytes;   /* of the disk that is written */
     enum nsclone_holes holes;
+    bool is_later_pass; /* of a disk that comes in layers */
 };
 
 struct write_strategy *write_conventional_new(struct write_context context, struct error *error) MUST_CHECK;

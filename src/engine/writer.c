@@ -119,14 +119,15 @@ bool writer_discard_target(struct task *task, struct device *device, uint64_t si
 
     if (queue == NULL)
         return false;
-    zeroer = zeroer_new(task, device, queue, error);
+    zeroer = zeroer_new(task, device, queue, false, error);
     if (zeroer == NULL || !zeroer_discard(zeroer, blocks, error))
         return false;
     return zeroer_finish(zeroer, error);
 }
 
 struct writer *writer_new(struct task *task, struct device *device, const struct disk *disk,
-                          enum nsclone_holes holes, struct pipeline *pipeline, struct error *error)
+                          enum nsclone_holes holes, bool is_later_pass, struct pipeline *pipeline,
+                          struct error *error)
 {
     const struct payload format = {.block_size = disk->block_size, .metadata_size = disk->metadata_size};
     CLEANUP(writer_freep) struct writer *writer = allocate(1, sizeof *writer, error);
@@ -135,8 +136,12 @@ struct writer *writer_new(struct task *task, struct device *device, const struct
 
     if (writer == NULL)
         return NULL;
-    writer->context = (struct write_context){
-        .task = task, .device = device, .format = format, .size_bytes = disk->size_bytes, .holes = holes};
+    writer->context = (struct write_context){.task = task,
+                                             .device = device,
+                                             .format = format,
+                                             .size_bytes = disk->size_bytes,
+                                             .holes = holes,
+                                             .is_later_pass = is_later_pass};
     writer->pipeline = pipeline;
     writer->held = allocate(pipeline_slots(pipeline), sizeof *writer->held, error);
     if (writer->held == NULL)

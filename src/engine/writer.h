@@ -13,7 +13,7 @@ bool writer_discard_target(struct task *task, struct device *device, uint64_t si
 /* Prepares to write `disk` onto a target that is settled and large enough. A zoned target's zones are reset
  * at once. Free the writer before the pipeline that its batches come from. */
 struct writer *writer_new(struct task *task, struct device *device, const struct disk *disk,
-                          enum nsclone_holes holes, struct pipeline *pipeline,
+                          enum nsclone_holes holes, bool is_later_pass, struct pipeline *pipeline,
                           struct error *error) MUST_CHECK;
 void writer_free(struct writer *writer);
 DEFINE_CLEANUP(writer_free, struct writer)

@@ -326,7 +326,10 @@ static bool fill_from(struct zeroer *zeroer, const struct range_list *list, size
 /* A drive may ignore a discard, so fill whatever a new map or reading back does not prove to be zeros. */
 static bool confirm(struct zeroer *zeroer, const struct range_list *list, struct error *error)
 {
-    if (zeroer->allocated.map != NULL && zeroer->allocated.map->kind == NSCLONE_MAP_LBA_STATUS)
+    const struct map *map = zeroer->allocated.map;
+
+    /* Only a namespace's map can be asked again about a few ranges, cheaply and exactly. */
+    if (map != NULL && map->kind == NSCLONE_MAP_LBA_STATUS && device_answers_identify(zeroer->device))
         return confirm_by_map(zeroer, list, error);
     for (size_t i = 0; i < list->count; i++) {
         const struct listed_extent extent = {list->ranges[i].start, list->ranges[i].end, EXTENT_ZERO};
@@ -490,7 +493,8 @@ bool zeroer_finish(struct zeroer *zeroer, struct error *error)
     return deallocate(zeroer, &zeroer->to_discard, error);
 }
 
-struct zeroer *zeroer_new(struct task *task, struct device *device, struct queue *queue, struct error *error)
+struct zeroer *zeroer_new(struct task *task, struct device *device, struct queue *queue, bool is_later_pass,
+                          struct error *error)
 {
     CLEANUP(zeroer_freep) struct zeroer *zeroer = allocate(1, sizeof *zeroer, error);
     const struct range whole = {0, align_up(device->disk.size_bytes, device->block_bytes)};
@@ -514,7 +518,10 @@ struct zeroer *zeroer_new(struct task *task, struct device *device, struct queue
     if (device->disk.hole_reads == HOLES_READ_ZEROS && map_best(device, &reason) != NSCLONE_MAP_FULL) {
         struct map_cursor *cursor = &zeroer->allocated;
 
-        cursor->map = map_open(task, device, NSCLONE_MAP_AUTO, whole, error);
+        if (is_later_pass)
+            cursor->map = map_open_sparingly(task, device, NSCLONE_MAP_AUTO, whole, error);
+        else
+            cursor->map = map_open(task, device, NSCLONE_MAP_AUTO, whole, error);
         if (cursor->map == NULL || !map_next(cursor->map, &cursor->current, error))
             return NULL;
     }

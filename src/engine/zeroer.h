@@ -16,8 +16,9 @@ enum zeroing {
 /* The way that is tried first on a device without zones. */
 enum zeroing preferred_zeroing(const struct device *device);
 
-/* Asks for the target's map, so call it before the first write. Free the queue before the zeroer. */
-struct zeroer *zeroer_new(struct task *task, struct device *device, struct queue *queue,
+/* Asks for the target's map, so call it before the first write. A later pass is expected to zero little. Free
+ * the queue before the zeroer. */
+struct zeroer *zeroer_new(struct task *task, struct device *device, struct queue *queue, bool is_later_pass,
                           struct error *error) MUST_CHECK;
 void zeroer_free(struct zeroer *zeroer);
 DEFINE_CLEANUP(zeroer_free, struct zeroer)

@@ -1,7 +1,7 @@
 #include "image/codec.h"
 
 #include "base/bytes.h"
-#include "image/crc32c.h"
+#include "base/crc32c.h"
 #include "image/digest.h"
 #include "image/record.h"
 

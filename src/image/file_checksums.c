@@ -1,6 +1,6 @@
 #include "image/file_checksums.h"
 
-#include "image/crc32c.h"
+#include "base/crc32c.h"
 
 #define SEGMENT_BYTES_MIN (256 * KIB)
 

@@ -1,6 +1,6 @@
 #include "image/layer.h"
 
-#include "image/crc32c.h"
+#include "base/crc32c.h"
 #include "image/index.h"
 #include "image/record.h"
 #include "image/record_frames.h"

@@ -6,8 +6,8 @@
 
 #ifdef NSCLONE_BPF_OBJECT
 
+#include "base/crc32c.h"
 #include "base/units.h"
-#include "image/crc32c.h"
 
 #include <bpf/bpf.h>
 #include <bpf/libbpf.h>

@@ -5,17 +5,11 @@
 
 #include <assert.h>
 #include <errno.h>
-#include <fcntl.h>
 #include <linux/fs.h>
-#include <poll.h>
 #include <sched.h>
-#include <signal.h>
 #include <string.h>
 #include <sys/ioctl.h>
-#include <sys/prctl.h>
 #include <sys/resource.h>
-#include <sys/socket.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 /* A request to a watchdog is the limit of a freeze in milliseconds, or this. */
@@ -27,13 +21,6 @@ enum outcome {
     TIMED_OUT,
     THAWED_BY_OTHERS,
     WATCHDOG_KILLED
-};
-
-/* The layout of /proc/PID/stat, whose fields are numbered from 1. */
-enum {
-    FLAGS_FIELD = 9,
-    FLAG_EXITING = 4,
-    PENDING_SIGNALS_FIELD = 31
 };
 
 /* The disk file systems that Linux cannot freeze. A freeze is tried on every other type. */
@@ -72,21 +59,10 @@ void freezer_open(struct freezer *freezer, const struct users *users)
     }
 }
 
-static void end_watchdog(struct freezer_mount *mount)
-{
-    if (mount->watchdog == 0)
-        return;
-    shutdown(mount->socket, SHUT_WR);
-    close(mount->socket);
-    while (waitpid(mount->watchdog, NULL, 0) < 0 && errno == EINTR)
-        continue;
-    mount->watchdog = 0;
-}
-
 void freezer_release(struct freezer *freezer)
 {
     for (; freezer->count > 0; freezer->count--) {
-        end_watchdog(&freezer->mounts[freezer->count - 1]);
+        watchdog_end(&freezer->mounts[freezer->count - 1].watchdog);
         closep(&freezer->mounts[freezer->count - 1].fd);
     }
 }
@@ -122,37 +98,18 @@ double freezer_sync(const struct freezer *freezer)
     return now_seconds() - began;
 }
 
-/* Whether the parent is exiting or has SIGKILL pending. A process that is killed while its I/O is stuck keeps
- * its descriptors open, so the watchdog cannot rely on the socket being closed. */
-static bool is_dying(int status_fd)
-{
-    char line[1024] = "";
-    const char *at = pread(status_fd, line, sizeof line - 1, 0) > 0 ? strrchr(line, ')') : NULL;
-    uint64_t fields[PENDING_SIGNALS_FIELD + 1] = {0};
-
-    for (size_t field = 2; at != NULL && *at != '\0' && field <= PENDING_SIGNALS_FIELD; at++) {
-        if (*at == ' ')
-            field++;
-        else
-            fields[field] = 10 * fields[field] + (uint64_t)(*at - '0');
-    }
-    return (fields[FLAGS_FIELD] & FLAG_EXITING) != 0 ||
-           (fields[PENDING_SIGNALS_FIELD] >> (SIGKILL - 1) & 1) != 0;
-}
-
 /* Freezes a file system and sends the errno. Thaws it when the parent asks or dies, or at the limit, and
  * sends the outcome. */
-static void hold_frozen(int fd, int socket, int status_fd, uint32_t limit_ms)
+static void hold_frozen(int fd, const struct watchdog_parent *parent, uint32_t limit_ms)
 {
-    struct pollfd parent = {.fd = socket, .events = POLLIN};
     int outcome = TIMED_OUT;
     const int cause = ioctl(fd, FIFREEZE, 0) == 0 ? 0 : errno;
     const double deadline = now_seconds() + limit_ms / 1000.0;
     const int tick_ms = (int)min_u64(limit_ms, TASK_TICK_MS);
 
-    send(socket, &cause, sizeof cause, MSG_NOSIGNAL);
+    watchdog_answer(parent, cause);
     while (outcome != STAYED_FROZEN && (cause != 0 || now_seconds() < deadline))
-        outcome = poll(&parent, 1, tick_ms) > 0 || is_dying(status_fd) ? STAYED_FROZEN : TIMED_OUT;
+        outcome = watchdog_is_called(parent, tick_ms) ? STAYED_FROZEN : TIMED_OUT;
     if (cause == 0 && ioctl(fd, FITHAW, 0) != 0)
         outcome = THAWED_BY_OTHERS;
 
@@ -161,7 +118,7 @@ static void hold_frozen(int fd, int socket, int status_fd, uint32_t limit_ms)
         ioctl(fd, FITHAW, 0);
         outcome = THAWED_BY_OTHERS;
     }
-    send(socket, &outcome, sizeof outcome, MSG_NOSIGNAL);
+    watchdog_answer(parent, outcome);
 }
 
 /* On Linux, both calls affect only the calling thread. A low nice value alone does not keep a writer that a
@@ -172,89 +129,26 @@ void freezer_raise_priority(void)
         setpriority(PRIO_PROCESS, 0, PRIO_MIN);
 }
 
-static void close_all_but(int first, int second, int third)
+static void serve_freezes(int fd, const struct watchdog_parent *parent, const void *context)
 {
-    int highest = first > second ? first : second;
-
-    highest = third > highest ? third : highest;
-    for (int fd = 0; fd < highest; fd++) {
-        if (fd != first && fd != second && fd != third)
-            close(fd);
-    }
-    close_range((unsigned)highest + 1, ~0U, 0);
-}
-
-/* Serves requests until the parent ends them. As the child of a threaded program, the watchdog may make only
- * plain system calls. It has all signals blocked, and its own session and name, so that a signal aimed at its
- * parent misses it. It may live for hours, so it lets go of the parent's pipes and claims. */
-__attribute__((noreturn)) static void run_watchdog(int fd, int socket, int status_fd)
-{
-    const int ready = 0;
     uint32_t request = thaw_request;
 
-    setsid();
-    prctl(PR_SET_NAME, "thaw-watchdog");
-    strncpy(program_invocation_name, "thaw-watchdog", strlen(program_invocation_name));
-    close_all_but(fd, socket, status_fd);
+    (void)context;
     freezer_raise_priority();
-    send(socket, &ready, sizeof ready, MSG_NOSIGNAL);
-    while (recv(socket, &request, sizeof request, 0) == sizeof request) {
+    watchdog_answer(parent, 0);
+    while (watchdog_next_request(parent, &request)) {
         if (request != thaw_request)
-            hold_frozen(fd, socket, status_fd, request);
+            hold_frozen(fd, parent, request);
     }
-    _exit(0);
-}
-
-static bool send_to_watchdog(const struct freezer_mount *mount, uint32_t request)
-{
-    return send(mount->socket, &request, sizeof request, MSG_NOSIGNAL | MSG_DONTWAIT) == sizeof request;
-}
-
-static bool receive_from_watchdog(const struct freezer_mount *mount, int *message)
-{
-    ssize_t got = 0;
-
-    do
-        got = recv(mount->socket, message, sizeof *message, 0);
-    while (got < 0 && errno == EINTR);
-    return got == sizeof *message;
 }
 
 static bool start_watchdog(struct freezer_mount *mount, struct error *error)
 {
-    int sockets[2];
     int ready = 0;
-    sigset_t all;
-    sigset_t before;
 
-    if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, sockets) != 0)
-        return fail(error, NSCLONE_FAILED, "cannot start the watchdog: %m");
-
-    const int status_fd = open("/proc/thread-self/stat", O_RDONLY | O_CLOEXEC);
-
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-
-    const pid_t pid = fork();
-
-    if (pid == 0) {
-        close(sockets[0]);
-        run_watchdog(mount->fd, sockets[1], status_fd);
-    }
-    if (pid < 0)
-        error_set(error, NSCLONE_FAILED, "cannot start the watchdog: %m");
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    if (status_fd >= 0)
-        close(status_fd);
-    close(sockets[1]);
-    if (pid < 0) {
-        close(sockets[0]);
+    if (!watchdog_start(&mount->watchdog, "thaw-watchdog", mount->fd, serve_freezes, NULL, error))
         return false;
-    }
-
-    mount->watchdog = pid;
-    mount->socket = sockets[0];
-    if (!receive_from_watchdog(mount, &ready))
+    if (!watchdog_receive(&mount->watchdog, &ready))
         return fail(error, NSCLONE_FAILED, "the watchdog was killed");
     return true;
 }
@@ -270,11 +164,11 @@ bool freezer_start_watchdogs(struct freezer *freezer, struct error *error)
 
 static bool freeze(struct freezer_mount *mount, uint32_t limit_ms, struct error *error)
 {
-    assert(mount->watchdog != 0 && limit_ms != thaw_request);
-    mount->awaits_thaw = send_to_watchdog(mount, limit_ms);
+    assert(mount->watchdog.pid != 0 && limit_ms != thaw_request);
+    mount->awaits_thaw = watchdog_send(&mount->watchdog, limit_ms);
     if (mount->awaits_thaw)
         mount->cause = 0; /* if the watchdog dies now, its freeze may have taken hold */
-    if (!mount->awaits_thaw || !receive_from_watchdog(mount, &mount->cause))
+    if (!mount->awaits_thaw || !watchdog_receive(&mount->watchdog, &mount->cause))
         return fail(error, NSCLONE_FAILED, "the watchdog was killed");
     return true;
 }
@@ -286,7 +180,7 @@ static void request_thaw(void *context)
 
     for (size_t i = freezer->count; i-- > 0;) {
         if (freezer->mounts[i].awaits_thaw)
-            send_to_watchdog(&freezer->mounts[i], thaw_request);
+            watchdog_send(&freezer->mounts[i].watchdog, thaw_request);
     }
 }
 
@@ -337,7 +231,7 @@ const char *freezer_thaw(struct freezer *freezer, struct task *task)
 
         if (!mount->awaits_thaw)
             continue;
-        if (!receive_from_watchdog(mount, &outcome) && mount->cause == 0)
+        if (!watchdog_receive(&mount->watchdog, &outcome) && mount->cause == 0)
             ioctl(mount->fd, FITHAW, 0);
         mount->awaits_thaw = false;
         first_reason = first_reason != NULL ? first_reason : reasons[outcome];

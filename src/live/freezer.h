@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/task.h"
+#include "base/watchdog.h"
 #include "device/users.h"
 
 /* A file system that is mounted read-write. */
@@ -14,8 +15,7 @@ struct freezer_mount {
     int cause;        /* the errno of the freeze, or 0; before the freeze, the errno that is foreseen */
     bool is_synced;   /* by the freeze, or by a sync where the freeze failed */
     bool awaits_thaw; /* the watchdog was asked to freeze, and has not told the outcome */
-    pid_t watchdog;   /* 0 while none runs */
-    int socket;       /* to the watchdog */
+    struct watchdog watchdog;
 };
 
 /* Starts zeroed. */

@@ -14,6 +14,7 @@ struct device_map {
     const char *reason; /* why a device gets this map, for the user */
     /* If not NULL, a device that has this map can use no other, not even the full one; this says why. */
     const char *why_no_other;
+    bool is_listed_at_once; /* its first range costs as much as all of them; see map/listed.h */
     /* NULL if the device has this map. It must not send the device a command. */
     const char *(*why_unavailable)(const struct device *device);
     /* The map's ranges ascend, and count from the start of the device, which may be a partition
@@ -22,7 +23,7 @@ struct device_map {
     struct map *(*open)(struct task *task, struct device *device, struct range within, struct error *error);
 };
 
-extern const struct device_map hole_map, zone_map, lba_status_map;
+extern const struct device_map hole_map, thin_map, zone_map, scsi_map, lba_status_map;
 
 /* As the `open` of lba_status_map, for any action type. */
 struct map *lba_status_map_open(struct task *task, struct device *device, enum lba_query query,

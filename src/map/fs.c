@@ -1,51 +1,32 @@
 #include "map/fs.h"
 
-#include "base/sysfs.h"
 #include "device/changes.h"
-#include "device/signature.h"
+#include "device/location.h"
 #include "device/stack.h"
 #include "map/fs/table.h"
+#include "map/fs_layout.h"
 
-#include <stdlib.h>
+#include <string.h>
 
-static int compare_partitions(const void *left, const void *right)
-{
-    const struct partition *a = left;
-    const struct partition *b = right;
+/* A block device that is mounted, and lies on the source. */
+struct mounted_node {
+    dev_t node;
+    struct location location;
+    struct mount mount;
+};
 
-    return (a->range.start > b->range.start) - (a->range.start < b->range.start);
-}
+struct surveyor {
+    struct task *task;
+    const struct device *device;
+    struct fs_survey *survey;
+    bool is_estimate;
+    struct error *error;
 
-/* Makes a region of each partition, or of the whole disk. Returns NULL, or why nothing can be skipped. */
-static const char *find_regions(const struct device *device, struct fs_survey *survey)
-{
-    const struct range whole = {0, device->disk.size_bytes};
-    struct partition partitions[REGIONS_MAX];
-    char type[32];
-    size_t count = 0;
-
-    survey->regions[0].range = whole;
-    survey->region_count = 1;
-    if (device->needs_nvme_commands)
-        return "its block node cannot be searched for file systems";
-    if (!signature_partitions(device, partitions, REGIONS_MAX, &count))
-        return "its partition table is of an unknown kind, or too long";
-    if (count == 0)
-        return NULL;
-    if (signature_count(device, whole, type, sizeof type) != 1)
-        return "it has another signature beside its partition table";
-
-    qsort(partitions, count, sizeof *partitions, compare_partitions);
-    for (size_t i = 0; i < count; i++) {
-        if (partitions[i].range.end > whole.end || partitions[i].range.start == 0 ||
-            (i > 0 && partitions[i].range.start < partitions[i - 1].range.end))
-            return "its partitions overlap, or pass its end";
-    }
-    for (size_t i = 0; i < count; i++)
-        survey->regions[i] = (struct fs_region){.number = partitions[i].number, .range = partitions[i].range};
-    survey->region_count = count;
-    return NULL;
-}
+    struct fs_layout layout;
+    struct mounted_node *mounted;
+    size_t mounted_count;
+    struct free_list free;
+};
 
 static bool take_mount(void *context, const struct mount *mount)
 {
@@ -55,121 +36,182 @@ static bool take_mount(void *context, const struct mount *mount)
     return true;
 }
 
-/* The mounted block device that covers exactly this range, or 0. */
-static dev_t find_mounted(const struct device *device, struct range range, struct mount *mount)
+static bool find_mounted_nodes(struct surveyor *surveyor)
 {
+    const struct stat *source = &surveyor->device->status;
     struct stack stack;
-    char directory[PATH_MAX];
+    struct mounted_node found;
 
-    stack_find(&device->status, &stack);
+    stack_find(source, &stack);
     for (size_t i = 0; i < stack.count; i++) {
-        const dev_t node = stack.entries[i].device;
-
-        if (stack.entries[i].relation == RELATION_SELF && sysfs_directory("block", node, directory) &&
-            sysfs_number(directory, "start") * SECTOR_BYTES == device->origin_bytes + range.start &&
-            sysfs_number(directory, "size") * SECTOR_BYTES == range.end - range.start &&
-            mounts_visit(node, take_mount, mount))
-            return node;
-    }
-    return 0;
-}
-
-/* Recognises the region's file system, and calls its map. */
-static bool map_file_system(struct fs_query query)
-{
-    struct fs_region *region = query.region;
-    const int signatures = signature_count(query.device, region->range, region->type, sizeof region->type);
-    struct mount mount;
-
-    if (signatures < 0)
-        return region_copy_whole(region, "it cannot be searched for a file system");
-    if (signatures == 0)
-        return region_copy_whole(region, "it holds no known file system");
-    if (signatures > 1)
-        return region_copy_whole(region, "it has more than one signature");
-
-    /* A mount is looked for only where a map could use the answer. */
-    if (fs_map_find(region->type, FS_UNMOUNTED) != NULL || fs_map_find(region->type, FS_MOUNTED) != NULL)
-        query.node = find_mounted(query.device, region->range, &mount);
-    query.mount = query.node != 0 ? &mount : NULL;
-
-    fs_map_function *map = fs_map_find(region->type, query.node != 0 ? FS_MOUNTED : FS_UNMOUNTED);
-
-    if (map == NULL)
-        return region_copy_whole(region, "nsclone does not know the free space of %s", region->type);
-    return map(query);
-}
-
-/* Moves the region's free ranges into the survey, shrunk to whole pages and blocks. They are cut off at the
- * region's end, so that no fault of a map can cost the next partition its data. */
-static bool add_to_survey(struct fs_survey *survey, struct fs_query query)
-{
-    const uint64_t unit = max_u64(PAGE_BYTES, query.device->block_bytes);
-    const struct range region = query.region->range;
-    const uint64_t length = region.end - region.start;
-    struct listed_extent listed;
-
-    while (extent_list_next(query.free, &listed, query.error)) {
-        const struct listed_extent inner = {align_up(region.start + min_u64(listed.start, length), unit),
-                                            align_down(region.start + min_u64(listed.end, length), unit),
-                                            EXTENT_HOLE};
-
-        if (listed.start == listed.end)
-            return true;
-        if (inner.start >= inner.end)
+        found.node = stack.entries[i].device;
+        if (!mounts_visit(found.node, take_mount, &found.mount) ||
+            !location_find(found.node, source, &found.location))
             continue;
-        query.region->free_bytes += inner.end - inner.start;
-        if (!extent_list_add(&survey->free, inner, query.error))
+
+        struct mounted_node *added = APPEND(surveyor->mounted, surveyor->mounted_count, surveyor->error);
+
+        if (added == NULL)
             return false;
+        *added = found;
+    }
+    return true;
+}
+
+/* NULL unless a mounted node covers exactly this place. */
+static const struct mounted_node *mounted_at(const struct surveyor *surveyor, const struct pieces *pieces)
+{
+    for (size_t i = 0; i < surveyor->mounted_count; i++) {
+        const struct location *location = &surveyor->mounted[i].location;
+
+        if (location->count == pieces->count &&
+            memcmp(location->pieces, pieces->list, pieces->count * sizeof *pieces->list) == 0)
+            return &surveyor->mounted[i];
+    }
+    return NULL;
+}
+
+static bool holds_hibernated_system(const struct fs_layout *layout)
+{
+    for (size_t i = 0; i < layout->count; i++) {
+        if (strcmp(layout->places[i].region.type, "swsuspend") == 0)
+            return true;
     }
     return false;
 }
 
-/* A region's ranges go to a list of their own, because they count only once all of the region has proved
- * sound. */
-static bool list_region(struct fs_survey *survey, struct fs_query query)
+static bool map_file_system(const struct surveyor *surveyor, const struct fs_place *place,
+                            struct fs_query *query)
 {
-    CLEANUP(extent_list_freep) struct extent_list *list = allocate(1, sizeof *list, query.error);
+    const char *type = place->region.type;
+    const struct fs_kind *kind = fs_kind_find(type);
+    const struct mounted_node *mounted = mounted_at(surveyor, &place->pieces);
 
-    query.free = list;
-    if (list == NULL || !map_file_system(query))
-        return false;
-    if (!query.region->skips)
-        return true;
-    return add_to_survey(survey, query);
+    if (strcmp(type, "swsuspend") == 0)
+        return doubt(query->error, "it holds a hibernated system");
+    if (strcmp(type, "crypto_LUKS") == 0)
+        return doubt(query->error, "it is encrypted");
+    if (kind == NULL)
+        return doubt(query->error, "nsclone does not know the free space of %s", type);
+    if (mounted == NULL && !kind->shows_use && holds_hibernated_system(&surveyor->layout))
+        return doubt(query->error, "the system that is hibernated on this disk may be using it");
+    if (mounted != NULL) {
+        query->mount = &mounted->mount;
+        query->node = mounted->node;
+    }
+    return kind->map(query);
 }
+
+static bool map_free_extents(struct fs_query *query)
+{
+    query->reason = "no logical volume has those extents";
+    query->watched_bytes = 0; /* the layout watches the metadata */
+    return query_add_free(query, (struct range){0, volume_size(query->volume)});
+}
+
+static bool watch_place(const struct surveyor *surveyor, const struct pieces *pieces, uint64_t watched_bytes)
+{
+    struct fs_watch *watch = &surveyor->survey->watch;
+
+    fs_watch_begin_rule(watch);
+    for (const struct range *piece = pieces->list; piece < pieces->list + pieces->count; piece++) {
+        const uint64_t bytes = min_u64(watched_bytes, piece->end - piece->start);
+
+        if (bytes > 0 &&
+            !fs_watch_add_trigger(watch, (struct range){piece->start, piece->start + bytes}, surveyor->error))
+            return false;
+        if (!fs_watch_add_dependent(watch, *piece, surveyor->error))
+            return false;
+        watched_bytes -= bytes;
+    }
+    return true;
+}
+
+/* A place's ranges count only once all of it has proved sound. */
+static bool map_place(struct surveyor *surveyor, struct fs_place *place)
+{
+    struct fs_region *region = &place->region;
+    CLEANUP(volume_close)
+    struct volume volume = {.task = surveyor->task,
+                            .device = surveyor->device,
+                            .pieces = place->pieces.list,
+                            .piece_count = place->pieces.count};
+    struct fs_query query = {
+        .volume = &volume,
+        .free = surveyor->is_estimate ? NULL : &surveyor->free,
+        .error = surveyor->error,
+        .reason = "it is clean",
+        .watched_bytes = region->size_bytes,
+    };
+
+    free_list_begin(&surveyor->free, volume.pieces, volume.piece_count);
+    region->skips =
+        place->kind == PLACE_FREE ? map_free_extents(&query) : map_file_system(surveyor, place, &query);
+    region->reason = text_printf("%s", region->skips ? query.reason : surveyor->error->message);
+    if (!region->skips)
+        return surveyor->error->cause == CAUSE_DOUBT;
+    if (surveyor->is_estimate) {
+        region->free_bytes = min_u64(query.estimated_bytes, region->size_bytes);
+        return true;
+    }
+    if (!free_list_keep(&surveyor->free, &region->free_bytes, surveyor->error))
+        return false;
+    return query.watched_bytes == 0 || watch_place(surveyor, &place->pieces, query.watched_bytes);
+}
+
+static bool map_places(struct surveyor *surveyor)
+{
+    struct fs_survey *survey = surveyor->survey;
+    const struct fs_layout *layout = &surveyor->layout;
+
+    survey->regions = allocate(layout->count, sizeof *survey->regions, surveyor->error);
+    if (survey->regions == NULL)
+        return false;
+    for (struct fs_place *place = layout->places; place < layout->places + layout->count; place++) {
+        if (place->kind != PLACE_COPIED && !map_place(surveyor, place))
+            return false;
+        survey->regions[survey->region_count++] = place->region;
+        survey->free_bytes += place->region.free_bytes;
+    }
+    return free_list_sort(&surveyor->free, &survey->free, surveyor->error);
+}
+
+static void surveyor_free(struct surveyor *surveyor)
+{
+    fs_layout_close(&surveyor->layout);
+    free_list_close(&surveyor->free);
+    free(surveyor->mounted);
+    free(surveyor);
+}
+DEFINE_CLEANUP(surveyor_free, struct surveyor)
 
 struct fs_survey *fs_survey(struct task *task, const struct device *device, bool estimate,
                             struct error *error)
 {
     CLEANUP(fs_survey_freep) struct fs_survey *survey = allocate(1, sizeof *survey, error);
+    CLEANUP(surveyor_freep) struct surveyor *surveyor = allocate(1, sizeof *surveyor, error);
 
-    if (survey == NULL)
+    if (survey == NULL || surveyor == NULL)
         return NULL;
+    surveyor->task = task;
+    surveyor->device = device;
+    surveyor->survey = survey;
+    surveyor->is_estimate = estimate;
+    surveyor->error = error;
+    surveyor->free.unit_bytes = max_u64(PAGE_BYTES, device->block_bytes);
     device_drop_cache(device);
-
-    const char *obstacle = find_regions(device, survey);
-
-    if (obstacle != NULL) {
-        region_copy_whole(&survey->regions[0], "%s", obstacle);
-        return TAKE(survey);
-    }
-    for (size_t i = 0; i < survey->region_count; i++) {
-        const struct fs_query query = {
-            .task = task, .device = device, .region = &survey->regions[i], .error = error};
-
-        if (estimate && !map_file_system(query))
-            return NULL;
-        if (!estimate && !list_region(survey, query))
-            return NULL;
-        survey->free_bytes += query.region->free_bytes;
-    }
+    if (!fs_layout_find(&surveyor->layout, task, device, &survey->watch, error) ||
+        !find_mounted_nodes(surveyor) || !map_places(surveyor))
+        return NULL;
     return TAKE(survey);
 }
 
 void fs_survey_free(struct fs_survey *survey)
 {
-    if (survey != NULL)
-        extent_list_close(&survey->free);
+    if (survey == NULL)
+        return;
+    extent_list_close(&survey->free);
+    fs_watch_close(&survey->watch);
+    free(survey->regions);
     free(survey);
 }

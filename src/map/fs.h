@@ -3,17 +3,14 @@
 #pragma once
 
 #include "map/fs/region.h"
-#include "map/map.h"
-
-enum {
-    REGIONS_MAX = 256
-};
+#include "map/fs_watch.h"
 
 struct fs_survey {
-    struct fs_region regions[REGIONS_MAX];
+    struct fs_region *regions;
     size_t region_count;
     uint64_t free_bytes;
     struct extent_list free; /* in whole pages and blocks */
+    struct fs_watch watch;
 };
 
 /* Call device_settle first. With `estimate`, it takes the file systems' own counts, and leaves `free` empty.

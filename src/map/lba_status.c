@@ -183,7 +183,11 @@ static const char *why_unavailable(const struct device *device)
         return device->why_no_identify.s;
     if (device->disk.kind == DISK_FILE)
         return "it is a file, not an NVMe namespace";
-    return "a block device that is not NVMe cannot report its allocation";
+    if (device->provider.kind == PROVIDER_THIN_POOL)
+        return "it is a thin volume, which has --map holes";
+    if (device->provider.why_none != NULL)
+        return device->provider.why_none;
+    return "it is neither an NVMe namespace, a thin volume nor a thin SCSI disk";
 }
 
 const struct device_map lba_status_map = {

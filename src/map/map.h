@@ -21,6 +21,10 @@ enum nsclone_map map_best(const struct device *device, const char **reason);
  * name, and a map of zones, just fail. Call device_settle first. The device must outlive the map. */
 struct map *map_open(struct task *task, struct device *device, enum nsclone_map wanted, struct range within,
                      struct error *error) MUST_CHECK;
+/* The same, for a caller that skips most of the device. A map that has to be listed at once calls everything
+ * allocated, until the caller has taken so much that listing pays. */
+struct map *map_open_sparingly(struct task *task, struct device *device, enum nsclone_map wanted,
+                               struct range within, struct error *error) MUST_CHECK;
 /* Lists the blocks that the drive expects to fail when they are read. It needs `drive.reports_suspects`. */
 bool map_list_bad_blocks(struct task *task, struct device *device, enum lba_query query,
                          struct extent_list *list, struct error *error) MUST_CHECK;

@@ -7,8 +7,16 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#define UNASKED_BYTES_MIN (64 * MIB)
+
+enum {
+    /* Listing a whole device takes about as long as reading this part of it. */
+    UNASKED_DIVISOR = 64
+};
+
 /* Best first. If none applies, the reason of the last row is shown, so lba_status_map stays last. */
-static const struct device_map *const device_maps[] = {&hole_map, &zone_map, &lba_status_map};
+static const struct device_map *const device_maps[] = {&hole_map, &thin_map, &zone_map, &scsi_map,
+                                                       &lba_status_map};
 
 /* What map_open gives: the ranges of `inner`, in whole blocks and cut to the range that was asked for. */
 struct trimmed_map {
@@ -17,8 +25,9 @@ struct trimmed_map {
     const struct device *device;
     struct map *inner; /* NULL for a full map */
     bool may_fall_back;
-    const char *advice; /* added to the error where it may not */
-    struct range rest;  /* what is still to be mapped */
+    const char *advice;     /* added to the error where it may not */
+    struct range rest;      /* what is still to be mapped */
+    uint64_t unasked_bytes; /* so much more is given as allocated before `inner` is asked */
 };
 
 /* NULL for the full map. */
@@ -34,9 +43,13 @@ static const struct device_map *best_row(const struct device *device, const char
     return NULL;
 }
 
-static const struct device_map *row_of_kind(enum nsclone_map kind)
+/* Where rows share a kind, this is the best one if it has that kind, and else the last, which says why not.
+ */
+static const struct device_map *row_of_kind(enum nsclone_map kind, const struct device_map *best)
 {
-    for (size_t i = 0; i < COUNT_OF(device_maps); i++) {
+    if (best != NULL && best->kind == kind)
+        return best;
+    for (size_t i = COUNT_OF(device_maps); i-- > 0;) {
         if (device_maps[i]->kind == kind)
             return device_maps[i];
     }
@@ -73,6 +86,12 @@ static bool trimmed_next(struct map *map, struct range *range, struct error *err
     const uint64_t block = trimmed->device->block_bytes;
     struct range *rest = &trimmed->rest;
 
+    if (trimmed->unasked_bytes >= LEAF_BYTES) {
+        *range = (struct range){rest->start, min_u64(align_up(rest->start + 1, LEAF_BYTES), rest->end)};
+        rest->start = range->end;
+        trimmed->unasked_bytes -= LEAF_BYTES;
+        return true;
+    }
     while (trimmed->inner != NULL && rest->start < rest->end) {
         struct range given;
 
@@ -124,12 +143,12 @@ static struct map *trimmed_new(struct trimmed_map settings, struct error *error)
     return &trimmed->map;
 }
 
-struct map *map_open(struct task *task, struct device *device, enum nsclone_map wanted, struct range within,
-                     struct error *error)
+static struct map *open_trimmed(struct task *task, struct device *device, enum nsclone_map wanted,
+                                struct range within, bool is_sparing, struct error *error)
 {
     const char *reason = NULL;
     const struct device_map *best = best_row(device, &reason);
-    const struct device_map *row = wanted == NSCLONE_MAP_AUTO ? best : row_of_kind(wanted);
+    const struct device_map *row = wanted == NSCLONE_MAP_AUTO ? best : row_of_kind(wanted, best);
     const char *why_no_other = best != NULL ? best->why_no_other : NULL;
     const char *refusal = row != NULL ? row->why_unavailable(device) : NULL;
     struct trimmed_map settings = {
@@ -153,7 +172,21 @@ struct map *map_open(struct task *task, struct device *device, enum nsclone_map 
         if (settings.inner == NULL)
             return NULL;
     }
+    if (row != NULL && row->is_listed_at_once && is_sparing)
+        settings.unasked_bytes = max_u64(device->disk.size_bytes / UNASKED_DIVISOR, UNASKED_BYTES_MIN);
     return trimmed_new(settings, error);
+}
+
+struct map *map_open(struct task *task, struct device *device, enum nsclone_map wanted, struct range within,
+                     struct error *error)
+{
+    return open_trimmed(task, device, wanted, within, false, error);
+}
+
+struct map *map_open_sparingly(struct task *task, struct device *device, enum nsclone_map wanted,
+                               struct range within, struct error *error)
+{
+    return open_trimmed(task, device, wanted, within, true, error);
 }
 
 /* Takes the first range too, since only that shows whether the drive accepts the query. */

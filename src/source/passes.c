@@ -64,6 +64,7 @@ static bool open_map(struct passes *passes, const struct map *changes, struct er
 
     if (passes->map.map != NULL)
         return true;
+    choice.is_for_changes = changes != NULL;
     if (changes != NULL && choice.wanted == NSCLONE_MAP_FS)
         choice.wanted = NSCLONE_MAP_AUTO;
     return source_map_open(&passes->map, source->task, source->device, choice,
@@ -159,7 +160,7 @@ static bool copy_by_map(struct passes *passes, struct map *changes, struct leaf_
     return stream_to_sink(passes, settings, baseline, error);
 }
 
-bool passes_run(struct passes *passes, struct map *changes, struct error *error)
+static bool run_pass(struct passes *passes, struct map *changes, struct error *error)
 {
     struct passes_result *result = &passes->result;
     const bool is_first = result->count == 0;
@@ -188,6 +189,11 @@ bool passes_run(struct passes *passes, struct map *changes, struct error *error)
     /* A map that proves untrustworthy turns into a full one on the way. */
     if (passes->map.map->kind == NSCLONE_MAP_FULL && result->map != NSCLONE_MAP_FS)
         result->map = NSCLONE_MAP_FULL;
+    if (passes->map.survey != NULL) {
+        fs_watch_close(&passes->watch);
+        passes->watch = passes->map.survey->watch;
+        passes->map.survey->watch = (struct fs_watch){0};
+    }
     source_map_close(&passes->map);
     if (is_first) {
         result->first_pass_bytes = result->read_bytes - read_before;
@@ -196,6 +202,33 @@ bool passes_run(struct passes *passes, struct map *changes, struct error *error)
     if (is_first && passes->baseline != NULL)
         return baseline_finish(passes->baseline, error);
     return true;
+}
+
+/* Adds to the changes whatever --map fs has skipped on grounds that they have made void. */
+static bool run_watched_pass(struct passes *passes, struct map *changes, struct error *error)
+{
+    const struct source *source = passes->source;
+    CLEANUP(extent_list_freep) struct extent_list *changed = allocate(1, sizeof *changed, error);
+    CLEANUP(extent_list_freep) struct extent_list *voided = allocate(1, sizeof *voided, error);
+
+    if (changed == NULL || voided == NULL ||
+        !fs_watch_check(&passes->watch, changes, changed, voided, error) ||
+        !revoke_skipping(source->task, source->device, source->settings.map.partitions, voided, error))
+        return false;
+
+    CLEANUP(map_closep) struct map *first = map_from_list(changed, error);
+    CLEANUP(map_closep) struct map *second = map_from_list(voided, error);
+    CLEANUP(map_closep)
+    struct map *both = first != NULL && second != NULL ? map_unite(first, second, error) : NULL;
+
+    return both != NULL && run_pass(passes, both, error);
+}
+
+bool passes_run(struct passes *passes, struct map *changes, struct error *error)
+{
+    if (changes != NULL && passes->watch.trigger_count > 0)
+        return run_watched_pass(passes, changes, error);
+    return run_pass(passes, changes, error);
 }
 
 bool passes_end(struct passes *passes, struct disk_summary *summary, struct error *error)
@@ -220,6 +253,7 @@ void passes_close(struct passes *passes)
 {
     source_map_close(&passes->map);
     map_close(TAKE(passes->first_changes));
+    fs_watch_close(&passes->watch);
     disk_digest_close(&passes->digest);
 }
 

@@ -29,6 +29,7 @@ struct passes {
     struct sink *sink;
     struct baseline *baseline; /* what the sink held before the first pass, or NULL */
     struct source_map map;     /* open during a pass, and from passes_plan until the first */
+    struct fs_watch watch;     /* of the latest pass with --map fs */
     bool keeps_digest;         /* the sink does not get the whole disk in one pass */
     bool keeps_leaves; /* set before passes_begin: the digest keeps every leaf, as a live copy's does */
     bool has_base;     /* the digest holds the baseline's leaves, and the first pass is like a later one */

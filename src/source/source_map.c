@@ -8,14 +8,16 @@ enum {
 
 static void announce(struct task *task, const struct device *device, const struct fs_region *region)
 {
-    char number[32] = "";
+    char place[sizeof region->volume + 16] = "";
     char type[sizeof region->type + 3] = "";
 
-    if (region->number != 0)
-        snprintf(number, sizeof number, " partition %u", region->number);
+    if (region->volume[0] != '\0')
+        snprintf(place, sizeof place, " volume %s", region->volume);
+    else if (region->number != 0)
+        snprintf(place, sizeof place, " partition %u", region->number);
     if (region->type[0] != '\0')
         snprintf(type, sizeof type, " (%s)", region->type);
-    task_note(task, NSCLONE_NOTE_INFO, "%s%s%s: %s%s: %s", device->name, number, type,
+    task_note(task, NSCLONE_NOTE_INFO, "%s%s%s: %s%s: %s", device->name, place, type,
               region->skips ? "skipping the free " : "copying all of it",
               region->skips ? text_size(region->free_bytes).s : "", region->reason.s);
 }
@@ -58,10 +60,14 @@ bool source_map_open(struct source_map *map, struct task *task, struct device *d
                      struct map_choice choice, uint64_t size_bytes, struct error *error)
 {
     const bool by_file_systems = choice.wanted == NSCLONE_MAP_FS && device->disk.zone_bytes == 0;
+    const enum nsclone_map of_device = by_file_systems ? NSCLONE_MAP_AUTO : choice.wanted;
+    const struct range whole = {0, size_bytes};
     const char *reason = NULL;
 
-    map->map = map_open(task, device, by_file_systems ? NSCLONE_MAP_AUTO : choice.wanted,
-                        (struct range){0, size_bytes}, error);
+    if (choice.is_for_changes)
+        map->map = map_open_sparingly(task, device, of_device, whole, error);
+    else
+        map->map = map_open(task, device, of_device, whole, error);
     if (map->map == NULL)
         return false;
     if (by_file_systems && !subtract_free_space(map, task, device, choice, error))
@@ -76,6 +82,29 @@ void source_map_close(struct source_map *map)
 {
     map_close(TAKE(map->map));
     fs_survey_free(TAKE(map->survey));
+}
+
+bool revoke_skipping(struct task *task, const struct device *device, struct partition_result *partitions,
+                     struct extent_list *voided, struct error *error)
+{
+    struct listed_extent extent;
+
+    do {
+        if (!extent_list_next(voided, &extent, error))
+            return false;
+        for (size_t i = 0; partitions != NULL && i < partitions->count; i++) {
+            struct fs_region *region = &partitions->regions[i];
+
+            if (!region->skips || region->start_bytes < extent.start || region->start_bytes >= extent.end)
+                continue;
+            region->skips = false;
+            region->free_bytes = 0;
+            region->reason = (struct text){"its metadata may have changed during the copy"};
+            announce(task, device, region);
+        }
+    } while (extent.start < extent.end);
+    extent_list_rewind(voided);
+    return true;
 }
 
 const char *source_map_reason(const struct device *device, enum nsclone_map kind)

@@ -14,6 +14,7 @@ struct map_choice {
     enum nsclone_map wanted;
     /* The first survey of the file systems is announced in notes, and kept here. With NULL, none is. */
     struct partition_result *partitions;
+    bool is_for_changes;      /* a pass will read only what has changed */
     struct extent_list *kept; /* what is read even if a file system has it free, or NULL */
 };
 
@@ -28,6 +29,10 @@ struct source_map {
 bool source_map_open(struct source_map *map, struct task *task, struct device *device,
                      struct map_choice choice, uint64_t size_bytes, struct error *error) MUST_CHECK;
 void source_map_close(struct source_map *map);
+
+/* Corrects the verdicts on the regions that start in `voided`, and says so. It rewinds the list. */
+bool revoke_skipping(struct task *task, const struct device *device, struct partition_result *partitions,
+                     struct extent_list *voided, struct error *error) MUST_CHECK;
 
 /* Why a device is read with this kind of map. */
 const char *source_map_reason(const struct device *device, enum nsclone_map kind);

@@ -1,7 +1,7 @@
 #include "stream/image_reader.h"
 
 #include "base/container_of.h"
-#include "image/crc32c.h"
+#include "base/crc32c.h"
 #include "image/merger.h"
 #include "image/point.h"
 #include "stream/filters.h"

@@ -4,19 +4,13 @@
 #include "device/signature.h"
 #include "stream/device_reader.h"
 
-#include <sys/mman.h>
-#include <sys/resource.h>
-
-#define HEAD_BYTES (5 * MIB)
-#define TAIL_BYTES (2 * MIB)
-
 static bool list_allocated(struct task *task, struct device *device, struct range within,
                            struct extent_list *list, struct error *error)
 {
     if (within.start >= within.end)
         return true;
 
-    CLEANUP(map_closep) struct map *map = map_open(task, device, NSCLONE_MAP_AUTO, within, error);
+    CLEANUP(map_closep) struct map *map = map_open_sparingly(task, device, NSCLONE_MAP_AUTO, within, error);
     struct range range = {0};
 
     while (map != NULL && map_next(map, &range, error)) {
@@ -45,25 +39,6 @@ static bool copy_runs(const struct batch *batch, int fd)
     return true;
 }
 
-bool sample_is_allowed(uint64_t size_bytes)
-{
-    struct rlimit limit;
-
-    return getrlimit(RLIMIT_FSIZE, &limit) != 0 || size_bytes <= limit.rlim_cur;
-}
-
-static int sample_new(uint64_t size_bytes)
-{
-    if (!sample_is_allowed(size_bytes))
-        return -1;
-
-    CLEANUP(closep) int fd = memfd_create("nsclone", MFD_CLOEXEC);
-
-    if (fd < 0 || ftruncate(fd, (off_t)size_bytes) != 0)
-        return -1;
-    return take_fd(&fd);
-}
-
 static int sample_ranges(struct task *task, struct device *device, struct map *ranges, struct error *error)
 {
     const struct device_reader_settings settings = {
@@ -86,8 +61,8 @@ static int sample_ranges(struct task *task, struct device *device, struct map *r
 int sample_ends(struct task *task, struct device *device, uint64_t start, struct error *error)
 {
     const uint64_t size = device->disk.size_bytes;
-    const struct range head = {start, min_u64(HEAD_BYTES, size)};
-    const uint64_t tail_start = align_down(size - min_u64(TAIL_BYTES, size), LEAF_BYTES);
+    const struct range head = {start, min_u64(SAMPLE_HEAD_BYTES, size)};
+    const uint64_t tail_start = align_down(size - min_u64(SAMPLE_TAIL_BYTES, size), LEAF_BYTES);
     const struct range tail = {max_u64(tail_start, max_u64(head.start, head.end)), size};
     CLEANUP(extent_list_freep) struct extent_list *list = allocate(1, sizeof *list, error);
 

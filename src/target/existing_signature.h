@@ -10,9 +10,6 @@
 /* What overwriting the device would destroy, or an empty text. */
 struct text existing_signature(struct task *task, struct device *device);
 
-/* A sample is a file, so `ulimit -f` limits its size. */
-bool sample_is_allowed(uint64_t size_bytes);
-
 /* Settles a device, and samples its two ends, except what lies before `start`. Gives a descriptor, or -1. */
 int sample_ends(struct task *task, struct device *device, uint64_t start, struct error *error) MUST_CHECK;
 

@@ -137,8 +137,8 @@ static bool write_pass(struct target *target, struct pipeline *pipeline, struct 
 {
     const struct disk *disk = &target->contents.disk;
     CLEANUP(writer_freep)
-    struct writer *writer =
-        writer_new(target->task, target->device, disk, target->settings.holes, pipeline, error);
+    struct writer *writer = writer_new(target->task, target->device, disk, target->settings.holes,
+                                       batch->pass > 0, pipeline, error);
 
     if (writer == NULL)
         return false;

@@ -1,11 +1,7 @@
 # shellcheck shell=bash disable=SC2154,SC2016
-# --map fs, on file systems whose free space is noise.
+# --map fs: partitions, mounts, and ext2 to ext4, on disks whose free space is noise.
 
 tree=/usr/include/linux
-
-noise() {
-    head -c "$2" /dev/urandom >"$1"
-}
 
 # aged FILE OFFSET SIZE MKFS-OPTION...   with holes where files were
 aged() {
@@ -27,12 +23,6 @@ expect_same_files() {
     done
     [[ -s disk.files/fs.h ]]
     diff -r disk.files restored.files
-}
-
-round_trip() {
-    exits 0 nsclone snapshot --json -f --verify --map fs "${1:-disk}" image
-    rm -f restored
-    nsclone restore -q image restored
 }
 
 test_only_free_space_is_skipped_in_every_layout() {
@@ -112,8 +102,8 @@ test_whatever_is_in_doubt_is_copied_whole() {
     printf '\001CD001\001' | put clean 32768
     copied_whole "more than one signature" ""
     noise clean 32M
-    mkfs.vfat clean >/dev/null
-    copied_whole vfat ""
+    mkfs.minix clean >/dev/null
+    copied_whole "free space of minix" ""
 }
 
 test_mounted_file_systems_are_asked_while_they_are_busy() {

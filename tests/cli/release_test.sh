@@ -217,7 +217,7 @@ test_a_clone_builds_without_the_optional_parts_and_runs_from_any_prefix() {
     git --git-dir=origin --work-tree="$ROOT" -c user.name=test -c user.email=test@invalid commit -qm copy
     chown -R 65534 .
     as_nobody git clone -q "file://$PWD/origin" clone
-    as_nobody cmake -S clone -B build -DCMAKE_BUILD_TYPE=Debug -DNSCLONE_WERROR=ON -DNSCLONE_{BPF,EXT2FS,NBDKIT}=OFF >/dev/null
+    as_nobody cmake -S clone -B build -DCMAKE_BUILD_TYPE=Debug -DNSCLONE_WERROR=ON -DNSCLONE_{BPF,EXT2FS,XXHASH,NBDKIT}=OFF >/dev/null
     as_nobody cmake --build build -j "$(nproc)" >/dev/null
     as_nobody cmake --install build --prefix "$prefix" >/dev/null
     rm -rf build

@@ -32,3 +32,6 @@ foreach(name pread64 pwrite64 write writev ftruncate64 fallocate64 fsync fdatasy
         reallocarray aligned_alloc mmap64 pthread_create ring_reap emu_admin emu_io)
     target_link_options(sweep_test PRIVATE LINKER:--wrap=${name})
 endforeach()
+
+target_link_libraries(map_damage_test PRIVATE damaged_disk)
+target_link_options(scsi_test PRIVATE LINKER:--wrap=open_block_node,--wrap=ioctl,--wrap=now_seconds)

@@ -1,7 +1,7 @@
 /* Every way of damaging a small image is found. */
 #include "support.h"
 
-#include "image/crc32c.h"
+#include "base/crc32c.h"
 
 #include <fcntl.h>
 

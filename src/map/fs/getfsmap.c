@@ -1,9 +1,7 @@
 #include "map/fs/getfsmap.h"
 
 #include <assert.h>
-#include <errno.h>
 #include <linux/fsmap.h>
-#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/statvfs.h>
 #include <sys/sysmacros.h>
@@ -19,11 +17,10 @@ static bool is_free(const struct fsmap *entry, dev_t node)
            entry->fmr_owner == FMR_OWN_FREE;
 }
 
-/* If the kernel will not tell, this succeeds and sets *refusal to an errno. */
-static bool list_free(struct fs_query query, int fd, struct extent_list *list, int *refusal)
+static bool list_free(struct fs_query *query, int fd, struct extent_list *list)
 {
-    CLEANUP(freep) struct fsmap_head *head = allocate(1, fsmap_sizeof(ENTRIES_PER_CALL), query.error);
-    const uint64_t size = query.region->range.end - query.region->range.start;
+    CLEANUP(freep) struct fsmap_head *head = allocate(1, fsmap_sizeof(ENTRIES_PER_CALL), query->error);
+    const uint64_t size = volume_size(query->volume);
     uint64_t reached = 0;
 
     if (head == NULL)
@@ -32,11 +29,11 @@ static bool list_free(struct fs_query query, int fd, struct extent_list *list, i
     head->fmh_keys[1] = (struct fsmap){UINT32_MAX, UINT32_MAX, UINT64_MAX, UINT64_MAX, UINT64_MAX, 0, {0}};
 
     for (bool more = true; more; fsmap_advance(head)) {
-        if (!task_tick(query.task, query.error))
+        if (!task_tick(query->volume->task, query->error))
             return false;
         if (ioctl(fd, FS_IOC_GETFSMAP, head) != 0)
-            *refusal = errno;
-        if (*refusal != 0 || head->fmh_entries == 0)
+            return doubt(query->error, "the kernel does not tell its free space (%m)");
+        if (head->fmh_entries == 0)
             break;
         for (uint32_t i = 0; i < head->fmh_entries; i++) {
             const struct fsmap *entry = &head->fmh_recs[i];
@@ -45,31 +42,31 @@ static bool list_free(struct fs_query query, int fd, struct extent_list *list, i
                                                  EXTENT_HOLE};
 
             more = (entry->fmr_flags & FMR_OF_LAST) == 0;
-            if (!is_free(entry, query.node) || extent.start >= extent.end)
+            if (!is_free(entry, query->node) || extent.start >= extent.end)
                 continue;
             reached = extent.end;
-            if (!extent_list_add(list, extent, query.error))
+            if (!extent_list_add(list, extent, query->error))
                 return false;
         }
     }
     return true;
 }
 
-/* Adds to `free` what both lists have. */
-static bool add_common(struct fs_query query, struct extent_list *first, struct extent_list *second)
+/* Adds to the query what both lists have. */
+static bool add_common(struct fs_query *query, struct extent_list *first, struct extent_list *second)
 {
     struct listed_extent a;
     struct listed_extent b;
 
-    if (!extent_list_next(first, &a, query.error) || !extent_list_next(second, &b, query.error))
+    if (!extent_list_next(first, &a, query->error) || !extent_list_next(second, &b, query->error))
         return false;
     while (a.start < a.end && b.start < b.end) {
-        const struct listed_extent common = {max_u64(a.start, b.start), min_u64(a.end, b.end), EXTENT_HOLE};
+        const struct range common = {max_u64(a.start, b.start), min_u64(a.end, b.end)};
         const bool a_ends_first = a.end <= b.end;
 
-        if (common.start < common.end && !extent_list_add(query.free, common, query.error))
+        if (common.start < common.end && !query_add_free(query, common))
             return false;
-        if (!extent_list_next(a_ends_first ? first : second, a_ends_first ? &a : &b, query.error))
+        if (!extent_list_next(a_ends_first ? first : second, a_ends_first ? &a : &b, query->error))
             return false;
     }
     return true;
@@ -77,40 +74,31 @@ static bool add_common(struct fs_query query, struct extent_list *first, struct 
 
 /* A block that moves between two files can look free for a moment, so it counts only if it is free in two
  * listings. */
-static bool list_twice(struct fs_query query, int fd)
+static bool list_twice(struct fs_query *query, int fd)
 {
-    CLEANUP(extent_list_freep) struct extent_list *first = allocate(1, sizeof *first, query.error);
-    CLEANUP(extent_list_freep) struct extent_list *second = allocate(1, sizeof *second, query.error);
-    int refusal = 0;
+    CLEANUP(extent_list_freep) struct extent_list *first = allocate(1, sizeof *first, query->error);
+    CLEANUP(extent_list_freep) struct extent_list *second = allocate(1, sizeof *second, query->error);
 
-    if (first == NULL || second == NULL || !list_free(query, fd, first, &refusal))
+    if (first == NULL || second == NULL || !list_free(query, fd, first) || !list_free(query, fd, second))
         return false;
-    if (refusal == 0 && !list_free(query, fd, second, &refusal))
-        return false;
-    if (refusal != 0)
-        return region_copy_whole(query.region, "the kernel does not tell its free space (%s)",
-                                 strerror(refusal));
-    if (!add_common(query, first, second))
-        return false;
-    return region_skip_free(query.region, "it is mounted, and the kernel tells its free space");
+    return add_common(query, first, second);
 }
 
-bool getfsmap_map(struct fs_query query, const char *doubt)
+bool getfsmap_map(struct fs_query *query)
 {
-    assert(query.mount != NULL);
-    if (query.mount->unrecovered)
-        return region_copy_whole(query.region, "it is mounted without replaying its journal");
-    if (doubt != NULL)
-        return region_copy_whole(query.region, "%s", doubt);
+    assert(query->mount != NULL);
+    if (query->mount->unrecovered)
+        return doubt(query->error, "it is mounted without replaying its journal");
 
-    CLEANUP(closep) const int fd = mount_open(query.mount);
+    CLEANUP(closep) const int fd = mount_open(query->mount);
     struct statvfs counts;
 
     if (fd < 0)
-        return region_copy_whole(query.region, "it is mounted, but cannot be opened");
-    if (query.free != NULL)
+        return doubt(query->error, "it is mounted, but cannot be opened");
+    query_trust_kernel(query, "it is mounted, and the kernel tells its free space");
+    if (query->free != NULL)
         return list_twice(query, fd);
     if (fstatvfs(fd, &counts) == 0)
-        query.region->free_bytes = (uint64_t)counts.f_bfree * counts.f_frsize;
-    return region_skip_free(query.region, "it is mounted");
+        query->estimated_bytes = (uint64_t)counts.f_bfree * counts.f_frsize;
+    return true;
 }

@@ -3,5 +3,4 @@
 
 #include "map/fs/query.h"
 
-/* As an fs_map_function. `doubt` is NULL, or the caller's reason to copy the whole region all the same. */
-bool getfsmap_map(struct fs_query query, const char *doubt) MUST_CHECK;
+fs_map_function getfsmap_map;

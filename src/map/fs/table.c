@@ -2,36 +2,25 @@
 
 #include <string.h>
 
-/* To add a file system, write its fs_map_function in a file of this folder, and add a row with the type that
- * libblkid gives it. ext.c is an example. device_read reads the disk. */
-// clang-format off
-#define FS_MAPS(ROW)                             \
-    ROW("ext2", FS_UNMOUNTED, ext_map_unmounted) \
-    ROW("ext3", FS_UNMOUNTED, ext_map_unmounted) \
-    ROW("ext4", FS_UNMOUNTED, ext_map_unmounted) \
-    ROW("ext2", FS_MOUNTED,   ext_map_mounted)   \
-    ROW("ext3", FS_MOUNTED,   ext_map_mounted)   \
-    ROW("ext4", FS_MOUNTED,   ext_map_mounted)   \
-    ROW("xfs",  FS_UNMOUNTED, xfs_map_unmounted) \
-    ROW("xfs",  FS_MOUNTED,   xfs_map_mounted)
-// clang-format on
+/* To add a file system, write its fs_map_function in a file of this folder, and add a row. swap.c is the
+ * shortest example, and exfat.c one with a bitmap. */
+static const struct fs_kind kinds[] = {
+    {.type = "btrfs", .map = btrfs_map},
+    {.type = "exfat", .map = exfat_map},
+    {.type = "ext2", .map = ext_map, .shows_use = true},
+    {.type = "ext3", .map = ext_map, .shows_use = true},
+    {.type = "ext4", .map = ext_map, .shows_use = true},
+    {.type = "ntfs", .map = ntfs_map},
+    {.type = "swap", .map = swap_map},
+    {.type = "vfat", .map = fat_map, .shows_use = true},
+    {.type = "xfs", .map = xfs_map},
+};
 
-#define AS_PROTOTYPE(type, state, function) fs_map_function function;
-#define AS_INITIALIZER(type, state, function) {type, state, function},
-
-FS_MAPS(AS_PROTOTYPE)
-
-static const struct {
-    const char *type;
-    enum fs_state state;
-    fs_map_function *function;
-} rows[] = {FS_MAPS(AS_INITIALIZER)};
-
-fs_map_function *fs_map_find(const char *type, enum fs_state state)
+const struct fs_kind *fs_kind_find(const char *type)
 {
-    for (size_t i = 0; i < COUNT_OF(rows); i++) {
-        if (strcmp(rows[i].type, type) == 0 && rows[i].state == state)
-            return rows[i].function;
+    for (size_t i = 0; i < COUNT_OF(kinds); i++) {
+        if (strcmp(kinds[i].type, type) == 0)
+            return &kinds[i];
     }
     return NULL;
 }

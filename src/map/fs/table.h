@@ -3,10 +3,13 @@
 
 #include "map/fs/query.h"
 
-enum fs_state {
-    FS_UNMOUNTED,
-    FS_MOUNTED
+struct fs_kind {
+    const char *type; /* as libblkid names it */
+    fs_map_function *map;
+    bool shows_use; /* a system that is using it always leaves a mark on the disk */
 };
 
-/* `type` is as libblkid names it. NULL if the table has no such row. */
-fs_map_function *fs_map_find(const char *type, enum fs_state state);
+/* NULL if the table has no such row. */
+const struct fs_kind *fs_kind_find(const char *type);
+
+fs_map_function btrfs_map, exfat_map, ext_map, fat_map, ntfs_map, swap_map, xfs_map;

@@ -1,5 +1,6 @@
-/* CRC-32C (Castagnoli), which none of our libraries exports. It guards compressed bytes, because a second
- * SHA-256 would double the cost of data that does not compress. */
+/* CRC-32C (Castagnoli), which none of our libraries exports. It guards an image's compressed bytes, where
+ * a second SHA-256 would double the cost of data that does not compress. XFS, btrfs and thin pools use it
+ * too. */
 #pragma once
 
 #include <stddef.h>

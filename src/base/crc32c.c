@@ -1,4 +1,4 @@
-#include "image/crc32c.h"
+#include "base/crc32c.h"
 
 #include "base/bytes.h"
 
