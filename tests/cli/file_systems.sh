@@ -24,15 +24,14 @@ format() {
 
 # open_fs TYPE FILE [MOUNT-OPTIONS]   shows its files in `mounted`. FAT is unpacked, since not every kernel has it.
 open_fs() {
+    rm -rf --one-file-system mounted
+    mkdir mounted
     case $1 in
     vfat)
-        rm -rf mounted
-        mkdir mounted
         [[ -z $(mdir -bi "$2" ::) ]] || mcopy -si "$2" '::*' mounted
         ;;
     ntfs | exfat)
         attach "$2"
-        mkdir -p mounted
         # In the foreground, so that close_fs can wait until it has written everything.
         if [[ $1 == ntfs ]]; then
             in_background ntfs-3g -o "no_detach,${3:-rw}" "$loop" mounted 2>/dev/null

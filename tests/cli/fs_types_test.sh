@@ -292,6 +292,7 @@ test_fat_in_doubt_is_copied_whole() {
     }
     fat_with "not cleanly unmounted" 65 '\1'
     fat_with "not cleanly unmounted" $((table + 7)) '\7' $((second + 7))
+    fat_with "not where its boot sector says" 14 '\x70'
     fat_with "copies of its table differ" $((table + 40)) '\0\0\0\0'
     fat_with "count of free clusters" $((512 + 488)) '\1\1\0\0'
     poke clean $((512 + 488)) '\xff\xff\xff\xff'

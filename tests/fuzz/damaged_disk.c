@@ -167,6 +167,7 @@ struct damaged_disk *disk_open(size_t index)
 {
     struct damaged_disk *disk = &disks[index];
     struct nsclone_options options = NSCLONE_OPTIONS_INIT;
+    struct nsclone_report *report = NULL;
     struct error error;
 
     if (disk->name != NULL)
@@ -175,7 +176,8 @@ struct damaged_disk *disk_open(size_t index)
     disk->fd = memfd_create(disk->name, 0);
     options.flags = NSCLONE_FORCE;
     require(nsclone_restore(text_printf(DISKS "/%s.nsc", disk->name).s,
-                            text_printf("/proc/self/fd/%d", disk->fd).s, &options, NULL) == NSCLONE_OK);
+                            text_printf("/proc/self/fd/%d", disk->fd).s, &options, &report) == NSCLONE_OK);
+    nsclone_report_free(report);
     task_begin(&disk->task, (struct task_callbacks){0}, 1, 0);
     disk->device = device_from_file(&disk->task, disk->name, disk->fd, NSCLONE_IO_SYNC, &error);
     require(disk->device != NULL && fcntl(disk->fd, F_SETFL, 0) == 0);

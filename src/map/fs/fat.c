@@ -29,6 +29,7 @@ enum {
     INFO_SIGNATURE = 484,
     INFO_FREE_CLUSTERS = 488,
 
+    MEDIUM_BITS = 0xf,
     FAT12_CLUSTERS_MAX = 4084,
     FAT32_ENTRY_BITS = 28,
 
@@ -124,6 +125,11 @@ static bool check_state(const struct fat *fat, bool is_mounted)
 
     if (!query_read(heap->query, heap->table_offset, entries, sizeof entries))
         return false;
+
+    /* The first entry is all ones but for the type of the medium. Without it, blank sectors would pass for
+     * the table of an empty file system. */
+    if ((heap_decode_entry(heap, entries, 0) | MEDIUM_BITS) < heap_bad_mark(heap))
+        return doubt(heap->query->error, "its table is not where its boot sector says; run fsck.fat");
     if (((state & STATE_DIRTY) != 0 && !is_mounted) ||
         (heap->entry_bits > 12 && heap_decode_entry(heap, entries, 1) >> (heap->entry_bits - 2) != 3))
         return doubt(heap->query->error, "it was not cleanly unmounted; run fsck.fat");
