@@ -3,6 +3,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
+import allocation
 import backups
 import imaging
 import moving
@@ -20,7 +21,9 @@ PARTS: dict[str, Callable[[], None]] = {
     "neighbour": imaging.neighbour,
     "model": imaging.model,
     "paths": paths.compare,
-    "free-space": imaging.free_space,
+    "free-space": allocation.free_space,
+    "vast-fs": allocation.vast_file_systems,
+    "thin": allocation.thin_volume,
     "migration": moving.migration,
     "pause": moving.pause,
     "busy": moving.busy,

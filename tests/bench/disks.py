@@ -2,11 +2,17 @@
 import json
 import os
 import random
+import re
+import shlex
 import shutil
 import subprocess
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 MIB, GIB = 1 << 20, 1 << 30
+FILE_SYSTEMS = ("ext4", "xfs", "btrfs", "ntfs", "vfat", "exfat")
 
 
 def real_files(budget: int) -> list[Path]:
@@ -27,23 +33,44 @@ def real_files(budget: int) -> list[Path]:
     return picked
 
 
-def ext4(path: Path, *options: str) -> None:
-    """An ext4 that holds 1 GiB of real files."""
+@contextmanager
+def tree_of_files(path: Path) -> Iterator[Path]:
+    """A folder beside the disk, with 1 GiB of real files. Their names suit every file system."""
     tree = path.with_suffix(".tree")
-    for p in real_files(GIB):
-        copy = tree / p.relative_to("/")
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(p, copy)
-    subprocess.run(["mkfs.ext4", "-qF", "-d", tree, path, *options], check=True, stdout=subprocess.DEVNULL)
-    shutil.rmtree(tree)
+    try:
+        for p in real_files(GIB):
+            copy = tree / re.sub(r"[^\w/.+-]", "_", str(p.relative_to("/")).lower(), flags=re.ASCII)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(p, copy)
+        yield tree
+    finally:
+        shutil.rmtree(tree)
 
 
-def untrimmed(path: Path) -> None:
+def ext4(path: Path, *options: str) -> None:
+    with tree_of_files(path) as tree:
+        subprocess.run(["mkfs.ext4", "-qF", "-d", tree, path, *options], check=True, stdout=subprocess.DEVNULL)
+
+
+def with_test_helpers(script: str) -> None:
+    """Runs a script that uses the tests' functions for file systems. It starts in a temporary folder."""
+    tests = Path(__file__).resolve().parent.parent
+    helpers = "".join(f"source {shlex.quote(str(tests / name))}\n" for name in ("harness.sh", "cli/lib.sh", "cli/file_systems.sh"))
+    subprocess.run(["bash", "-c", f"{helpers}job() {{\n{script}\n}}\nrun_test job"], check=True)
+
+
+def untrimmed(kind: str, path: Path) -> None:
     """4 GiB whose free space is noise."""
     with open(path, "wb") as f:
         for _ in range(64):
             f.write(os.urandom(64 * MIB))
-    ext4(path, "-E", "nodiscard,lazy_itable_init=0,lazy_journal_init=0")
+    if kind == "ext4":
+        ext4(path, "-E", "nodiscard,lazy_itable_init=0,lazy_journal_init=0")
+        return
+    with tree_of_files(path) as tree:
+        file, files = shlex.quote(str(path.resolve())), shlex.quote(str(tree.resolve())) + "/usr"
+        fill = f"mcopy -si {file} {files} ::" if kind == "vfat" else f"open_fs {kind} {file}; cp -r {files} mounted; close_fs {kind}"
+        with_test_helpers(f"format {kind} {file}; {fill}")
 
 
 def scatter(path: Path, size: int, extents: int, length: int, data: bytes) -> None:
@@ -85,10 +112,10 @@ def change(path: Path, seed: int, piece: int = 64 << 10, through: str = "") -> b
     return b"".join(written[to] for to in sorted(written))
 
 
-MAKERS = {
+MAKERS: dict[str, Callable[[Path], None]] = {
     "system": lambda p: ext4(p, "16G"),
     "half-full": lambda p: ext4(p, "2G"),
-    "untrimmed": untrimmed,
+    **{f"untrimmed-{kind}": partial(untrimmed, kind) for kind in FILE_SYSTEMS},
     "vast": lambda p: scatter(p, 1024 * GIB, 256, MIB, real_bytes(256 * MIB)),
     "shredded": lambda p: scatter(p, 16 * GIB, 65536, 4096, real_bytes(256 * MIB)),
     "tenth": lambda p: scatter(p, GIB, 200, MIB, real_bytes(200 * MIB)),

@@ -39,20 +39,6 @@ def peers(name: str) -> None:
     race(f"{name}: restore", [Entrant(*row, "restored", check=same(source, "restored")) for row in restores], sizes=False)
 
 
-def free_space() -> None:
-    source = disk(Path(), "untrimmed")
-
-    def check() -> None:
-        shell(f"rm -f restored; nsclone restore -q plain.out restored; e2fsck -fn restored &>/dev/null; "
-              f"nsclone verify -q plain.out --against {source}")
-
-    race("untrimmed ext4: snapshot", [
-        Entrant("nsclone --map fs", f"nsclone snapshot -q --map fs {source} plain.out", "plain.out", check=check),
-        Entrant("nsclone --map fs --level 3", f"nsclone snapshot -q --map fs --level 3 {source} plain.out", "plain.out", check=check),
-        Entrant("partclone, zstd", f"partclone.ext4 -q -L log -c -s {source} -o - 2>/dev/null | zstd -qT0 >partclone.out", "partclone.out"),
-    ])
-
-
 def full_read() -> None:
     with loop_device(disk(Path(), "vast"), "--read-only --direct-io=on --sizelimit 32G") as device:
         race("32 GiB block device, mostly zeros", [

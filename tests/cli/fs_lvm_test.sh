@@ -1,0 +1,186 @@
+# shellcheck shell=bash disable=SC2154
+# --map fs inside LVM physical volumes, without device-mapper. LVM's own reports are the judge.
+
+# lvm_disk PARTITION-MIB...   `disk`, of noise, with the volume group `group` on such partitions. Sets $members.
+lvm_disk() {
+    local size start=1
+
+    in_memory
+    noise disk "$(($(IFS=+ && echo "$*") + 2))M"
+    members=()
+    for size; do
+        echo "${start}MiB,${size}MiB,8e" | sfdisk -q ${members[0]:+--append} disk
+        attach -o "${start}M" --sizelimit "${size}M" disk
+        members+=("$loop")
+        start=$((start + size))
+    done
+    lvm_on "${members[@]}" "${elsewhere:-none}"
+    vgcreate -qq -s 1m group "${members[@]}" ${elsewhere:+"$elsewhere"} 2>/dev/null
+}
+
+lvm() {
+    command lvm "$1" -qq "${@:2}" 2>lvm.log || die "$(<lvm.log)"
+}
+
+new_volume() {
+    lvm lvcreate -Zn -an -n "$1" -L "$2m" group "${@:3}"
+}
+
+# extents_of VOLUME   a line with the start and the length of each segment, in MiB of `disk`. With "", the free ones.
+extents_of() {
+    local name device first count _
+
+    command pvs --noheadings --segments --separator , -O seg_start_pe -o lv_name,pv_name,pvseg_start,pvseg_size 2>/dev/null |
+        while IFS=', ' read -r name device first count _; do
+            [[ $name != "$1" || $device == "${elsewhere:-}" ]] ||
+                echo $((($(<"/sys/block/${device#/dev/}/loop/offset") >> 20) + 1 + first)) "$count"
+        done
+}
+
+# store VOLUME FILE
+store() {
+    local start count done=0
+
+    while read -r start count; do
+        dd if="$2" of=disk bs=1M skip=$done seek="$start" count="$count" conv=notrunc status=none
+        done=$((done + count))
+    done < <(extents_of "$1")
+}
+
+# fetch DISK VOLUME   to standard output
+fetch() {
+    local start count
+
+    while read -r start count; do
+        dd if="$1" bs=1M skip="$start" count="$count" status=none
+    done < <(extents_of "$2")
+}
+
+# filled VOLUME TYPE
+filled() {
+    fetch disk "$1" >part
+    if [[ $2 == ext4 ]]; then mke2fs -qFt ext4 -E nodiscard -d /usr/include/linux/netfilter part; else format "$2" part; fi
+    [[ $2 == ext4 ]] || age_fs "$2" part 3000
+    store "$1" part
+}
+
+verdicts() {
+    jq -r '.partitions | map(select(.volume) | "\(.volume[6:])=\(.skipped_bytes > 0)") | sort | join(" ")' out
+}
+
+test_free_extents_and_the_free_space_of_linear_volumes_are_skipped() {
+    local name free
+
+    lvm_disk 60 50
+    # Each of the first two has its pieces out of order, and on both partitions.
+    new_volume root 10 "${members[1]}:20-29"
+    new_volume data 12 "${members[0]}:30-41"
+    lvm lvextend -L +14m group/root "${members[0]}:1-14"
+    lvm lvextend -L +20m group/data "${members[1]}:0-19"
+    new_volume swap 4
+    new_volume raw 3
+    filled root ext4
+    filled data xfs
+    fetch disk swap >part
+    mkswap -q part 2>/dev/null
+    store swap part
+
+    round_trip
+    equal "$(verdicts)" "data=true raw=false root=true swap=true"
+    says "volume group/root (ext4): skipping"
+    free=$(command vgs --noheadings -o vg_free_count 2>/dev/null)
+    json "[.partitions[] | select(.type == \"LVM2_member\") | .skipped_bytes] | add == $free * 1048576"
+    json '.read_bytes < 25 * 1048576'
+    cmp <(fetch restored "") <(head -c $((free))M /dev/zero)
+    cmp <(fetch disk raw) <(fetch restored raw)
+    cmp -n 2M disk restored
+    cmp -i 61M -n 1M disk restored
+
+    fetch restored root >part
+    e2fsck -fn part >/dev/null 2>&1
+    debugfs -R "rdump / ." part 2>/dev/null
+    cmp xt_tcpudp.h /usr/include/linux/netfilter/xt_tcpudp.h
+    for name in disk restored; do
+        fetch $name data >part
+        check_fs xfs part
+        list_files xfs part >$name.files
+    done
+    cmp disk.files restored.files
+}
+
+test_volumes_that_are_not_plain_are_copied_whole() {
+    local name elsewhere
+
+    truncate -s 16M other
+    attach other
+    elsewhere=$loop
+    lvm_disk 40 20
+    new_volume origin 4 "${members[0]}"
+    new_volume changes 2 "${members[0]}"
+    new_volume striped 8 -i 2 "${members[@]}"
+    new_volume spanning 4 "${members[0]}"
+    lvm lvextend -L +1m group/spanning "$elsewhere"
+    new_volume encrypted 4 "${members[0]}"
+    new_volume plain 4 "${members[0]}"
+    for name in origin striped spanning encrypted plain; do
+        filled $name ext4
+    done
+    echo -n key | cryptsetup -q luksFormat --type luks1 --pbkdf-force-iterations 1000 part -
+    store encrypted part
+    lvm lvconvert -y -Zn --type snapshot group/origin group/changes
+
+    round_trip
+    equal "$(verdicts)" "changes=false encrypted=false origin=false plain=true spanning=false striped=false"
+    says "belongs to a snapshot" "it is striped" "on another disk" "it is encrypted"
+    for name in origin striped spanning encrypted; do
+        cmp <(fetch disk $name) <(fetch restored $name)
+    done
+}
+
+test_a_physical_volume_in_doubt_is_copied_whole() {
+    local current
+
+    lvm_disk 8 8
+    new_volume first 2
+    cp --sparse=never disk older
+    new_volume second 2 "${members[1]}"
+    cp --sparse=never disk clean
+    current=$(((1 << 20) + 4096 + $(peek disk $(((1 << 20) + 4096 + 40)) 8)))
+
+    flip disk $((current + 100))
+    exits 0 nsclone probe --json --map fs disk
+    json '.partitions[0] | .skipped_bytes == 0 and (.reason | test("damaged"))'
+
+    cp --sparse=never clean disk
+    dd if=older of=disk bs=1M skip=9 seek=9 count=1 conv=notrunc status=none
+    expect_whole_copy "copies of its metadata differ"
+
+    cp --sparse=never clean disk
+    dd if=clean of=disk bs=1M skip=1 seek=9 count=1 conv=notrunc status=none
+    expect_whole_copy "same UUID"
+
+    cp --sparse=never clean disk
+    lvm vgremove -ff group
+    expect_whole_copy "no volume group"
+}
+
+# So many changes take the text round its ring.
+test_metadata_that_wraps_round_is_read() {
+    local offset bytes
+
+    in_memory
+    noise disk 8M
+    attach disk
+    lvm_on "$loop"
+    lvm pvcreate --metadatasize 32k --dataalignment 64k "$loop"
+    lvm vgcreate -s 1m group "$loop"
+    for _ in {1..12}; do
+        lvm vgchange --addtag="$RANDOM$(printf 't%.0s' {1..1000})"{a,b} group
+        offset=$(peek disk $((4096 + 40)) 8)
+        bytes=$(peek disk $((4096 + 48)) 8)
+        ((offset + bytes <= 65536 - 4096)) || break
+    done
+    ((offset + bytes > 65536 - 4096))
+    round_trip
+    json '.partitions[0].skipped_bytes == 7 * 1048576'
+}
