@@ -126,6 +126,13 @@ bool watchdog_receive(const struct watchdog *watchdog, int *answer)
     return got == sizeof *answer;
 }
 
+bool watchdog_has_answered(const struct watchdog *watchdog)
+{
+    int answer = 0;
+
+    return recv(watchdog->socket, &answer, sizeof answer, MSG_PEEK | MSG_DONTWAIT) >= 0 || errno != EAGAIN;
+}
+
 bool watchdog_end(struct watchdog *watchdog)
 {
     int answer = 0;

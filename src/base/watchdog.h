@@ -28,6 +28,8 @@ bool watchdog_start(struct watchdog *watchdog, const char *name, int fd, watchdo
 /* Both are false if the watchdog was killed. */
 bool watchdog_send(const struct watchdog *watchdog, uint32_t request);
 bool watchdog_receive(const struct watchdog *watchdog, int *answer);
+/* Whether watchdog_receive would return at once. */
+bool watchdog_has_answered(const struct watchdog *watchdog);
 /* Ends the requests, and waits until the watchdog has exited. False if it may have been killed before it was
  * done. Does nothing if none runs. */
 bool watchdog_end(struct watchdog *watchdog);

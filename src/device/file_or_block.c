@@ -1,4 +1,5 @@
 /* Files and block devices: what the kernel says about them, and their operations. */
+#include "device/provider.h"
 #include "device/setup.h"
 
 #include "base/sysfs.h"

@@ -74,6 +74,7 @@ static void decode(const struct dm_ioctl *reply, struct mapper_answer *answer)
     const struct dm_target_spec *target = (const void *)targets;
 
     answer->target_count = reply->target_count;
+    answer->is_suspended = (reply->flags & DM_SUSPEND_FLAG) != 0;
     snprintf(answer->type, sizeof answer->type, "%.15s", target->target_type);
     snprintf(answer->words, sizeof answer->words, "%s", (const char *)(target + 1));
     for (uint32_t i = 1; i < reply->target_count; i++) {

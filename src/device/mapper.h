@@ -14,6 +14,7 @@ enum mapper_question {
 
 struct mapper_answer {
     uint32_t target_count;
+    bool is_suspended;
     char type[16];   /* of all the targets; empty if they differ */
     char words[512]; /* the first target's line, as dmsetup prints it after the type */
 };

@@ -111,24 +111,19 @@ bool pool_free_space(const struct thin_volume *thin, struct pool_space *room)
     return true;
 }
 
-uint64_t pool_metadata_snapshot(int control, dev_t pool)
+struct pool_state pool_state_of(int control, dev_t pool)
 {
     struct mapper_answer status;
 
     if (!mapper_short_status(control, pool, &status))
-        return 0;
-    return mapper_number(&status, POOL_STATUS_SNAPSHOT);
-}
-
-bool pool_can_spare_metadata(const struct thin_volume *thin)
-{
-    struct mapper_answer status;
-
-    if (!mapper_ask(thin->pool, MAPPER_STATUS, &status))
-        return false;
+        return (struct pool_state){0};
 
     const char *mode = mapper_word(&status, POOL_STATUS_MODE);
-    const bool takes_messages = strncmp(mode, "rw ", 3) == 0 || strncmp(mode, "out_of_data_space ", 18) == 0;
 
-    return takes_messages && spare_metadata_blocks(&status) > 0;
+    return (struct pool_state){
+        .takes_messages = strncmp(mode, "rw ", 3) == 0 || strncmp(mode, "out_of_data_space ", 18) == 0,
+        .is_suspended = status.is_suspended,
+        .spare_metadata_blocks = spare_metadata_blocks(&status),
+        .snapshot_block = mapper_number(&status, POOL_STATUS_SNAPSHOT),
+    };
 }

@@ -40,9 +40,12 @@ struct pool_space {
 /* False if the pool takes no writes, or does not answer. */
 bool pool_free_space(const struct thin_volume *thin, struct pool_space *room);
 
-/* Whether the pool can change its metadata, and has more of it free than the reserve. */
-bool pool_can_spare_metadata(const struct thin_volume *thin);
+struct pool_state {
+    bool takes_messages; /* it is not read-only, and has not failed */
+    bool is_suspended;
+    uint64_t spare_metadata_blocks; /* those that are free, less a reserve */
+    uint64_t snapshot_block;        /* where its metadata snapshot lies, or 0 if there is none */
+};
 
-/* The block at which the pool's metadata snapshot lies, or 0 if there is none. `control` is from mapper_open.
- * A watchdog may call this. */
-uint64_t pool_metadata_snapshot(int control, dev_t pool);
+/* All zeros if the pool does not answer. `control` is from mapper_open. A watchdog may call this. */
+struct pool_state pool_state_of(int control, dev_t pool);

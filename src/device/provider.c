@@ -1,5 +1,4 @@
-/* Finds the thin volume or the thin SCSI disk that a block device is, or is one plain piece of. */
-#include "device/setup.h"
+#include "device/provider.h"
 
 #include "base/sysfs.h"
 #include "device/location.h"
@@ -116,4 +115,13 @@ void provider_describe(struct device *device)
         describe_scsi_disk(device, (char *[]){directory}, 1);
     if (device->provider.kind != PROVIDER_NONE)
         device->disk.hole_reads = HOLES_READ_ZEROS;
+}
+
+bool provider_has_moved(const struct device *device)
+{
+    struct provider now = {.node = device->status.st_rdev};
+    char directory[PATH_MAX];
+
+    descend(&now, directory);
+    return now.node != device->provider.node || now.start_bytes != device->provider.start_bytes;
 }

@@ -20,9 +20,6 @@ bool write_back_descriptor(const struct device *device, int fd, struct error *er
 /* Adds how a block device can be zeroed and whether it is thin. It needs `sysfs`. */
 void provisioning_describe(struct device *device);
 
-/* Finds the device's `provider`. With one, its holes read as zeros. It needs `sysfs`. */
-void provider_describe(struct device *device);
-
 /* Adds what Identify says, if the device is an NVMe namespace or a partition of one. */
 bool namespace_describe(struct task *task, struct device *device, struct error *error) MUST_CHECK;
 /* The same for a device that has only a link. */

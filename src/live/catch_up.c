@@ -140,6 +140,17 @@ static bool pass_and_wait(struct live *live, struct dirty_amount dirty, struct e
     return true;
 }
 
+/* Neither the tracker nor the forecast knows of what these passes read, so they are never left to a freeze.
+ */
+static bool read_what_was_voided(struct live *live, struct error *error)
+{
+    while (passes_need_another(live->passes)) {
+        if (!pass_and_wait(live, (struct dirty_amount){0}, error))
+            return false;
+    }
+    return true;
+}
+
 /* What the file systems have cached becomes visible to the tracker, and leaves a freeze less to do. A
  * throttle writes it out with each stop. */
 static bool write_out_caches(struct live *live, double *sync_seconds, struct error *error)
@@ -283,7 +294,7 @@ static bool converge(struct live *live, struct error *error)
     struct backlog backlog;
     bool is_sink_idle = false;
 
-    while (measure_backlog(live, &backlog, error)) {
+    while (read_what_was_voided(live, error) && measure_backlog(live, &backlog, error)) {
         publish_forecast(live, &backlog);
 
         const enum next_step step = choose_step(live, &backlog, &trend);

@@ -125,7 +125,7 @@ static bool last_pass(struct live *live, bool *held_still, struct error *error)
     if (!passes_run(live->passes, tracker != NULL ? tracker_take_dirty(tracker) : NULL, error) ||
         !device_settle(device, error))
         return false;
-    *held_still = source_has_held_still(live);
+    *held_still = source_has_held_still(live) && !passes_need_another(live->passes);
     if (!device_has_kept_its_size(device))
         return fail(error, NSCLONE_FAILED, "%s changed its size while it was copied", device->name);
     return true;
@@ -152,7 +152,8 @@ static bool copy_while_frozen(struct live *live, struct attempt *attempt, struct
     if (attempt->has_retreated)
         return true;
     for (int passes = 1; last_pass(live, &attempt->held_still, error); passes++) {
-        if (attempt->held_still || passes == PASSES_A_PAUSE || live->tracker == NULL)
+        if (attempt->held_still || passes == PASSES_A_PAUSE || live->tracker == NULL ||
+            passes_need_another(live->passes))
             return true;
 
         const struct dirty_amount stragglers = tracker_count_dirty(live->tracker);

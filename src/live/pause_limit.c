@@ -20,16 +20,22 @@ static bool time_reading(struct task *task, const struct source *source, double 
     CLEANUP(stream_closep) struct stream *stream = device_reader_open(task, settings, error);
     struct batch *batch = NULL;
 
-    do {
-        if (stream == NULL || !stream_next(stream, &batch, error))
+    if (stream == NULL || !stream_next(stream, &batch, error))
+        return false;
+
+    /* Making the map takes its time only once. */
+    const double reading_began = now_seconds();
+
+    while (batch != NULL && now_seconds() - reading_began < allowed_seconds) {
+        if (!stream_next(stream, &batch, error))
             return false;
-        *needed_seconds = now_seconds() - began;
-    } while (batch != NULL && *needed_seconds < allowed_seconds);
+    }
 
     const uint64_t done_bytes = max_u64(task->progress.done_bytes, 1);
+    const double factor =
+        batch != NULL ? (double)max_u64(map.expected_bytes, done_bytes) / (double)done_bytes : 1;
 
-    if (batch != NULL)
-        *needed_seconds *= (double)max_u64(map.expected_bytes, done_bytes) / (double)done_bytes;
+    *needed_seconds = reading_began - began + factor * (now_seconds() - reading_began);
     return true;
 }
 

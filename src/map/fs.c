@@ -26,6 +26,16 @@ struct surveyor {
     struct mounted_node *mounted;
     size_t mounted_count;
     struct free_list free;
+    bool has_volume_in_use; /* by a system that this kernel does not know of */
+    bool has_volume_cut_short;
+};
+
+/* The places are mapped in this order, because each may be put in doubt by those before it. */
+enum turn {
+    TURN_SHOWING_USE,
+    TURN_OTHER_FILE_SYSTEMS,
+    TURN_FREE_EXTENTS,
+    TURN_COUNT
 };
 
 static bool take_mount(void *context, const struct mount *mount)
@@ -93,8 +103,11 @@ static bool map_file_system(const struct surveyor *surveyor, const struct fs_pla
         return doubt(query->error, "it is encrypted");
     if (kind == NULL)
         return doubt(query->error, "nsclone does not know the free space of %s", type);
-    if (mounted == NULL && !kind->shows_use && holds_hibernated_system(&surveyor->layout))
+    if (mounted == NULL && holds_hibernated_system(&surveyor->layout))
         return doubt(query->error, "the system that is hibernated on this disk may be using it");
+    if (mounted == NULL && !kind->shows_use && surveyor->has_volume_in_use)
+        return doubt(query->error,
+                     "a suspended system may be using it, since another volume was not unmounted");
     if (mounted != NULL) {
         query->mount = &mounted->mount;
         query->node = mounted->node;
@@ -102,8 +115,10 @@ static bool map_file_system(const struct surveyor *surveyor, const struct fs_pla
     return kind->map(query);
 }
 
-static bool map_free_extents(struct fs_query *query)
+static bool map_free_extents(const struct surveyor *surveyor, struct fs_query *query)
 {
+    if (surveyor->has_volume_cut_short)
+        return doubt(query->error, "its free extents may hold the end of a volume that was cut short");
     query->reason = "no logical volume has those extents";
     query->watched_bytes = 0; /* the layout watches the metadata */
     return query_add_free(query, (struct range){0, volume_size(query->volume)});
@@ -145,9 +160,11 @@ static bool map_place(struct surveyor *surveyor, struct fs_place *place)
     };
 
     free_list_begin(&surveyor->free, volume.pieces, volume.piece_count);
-    region->skips =
-        place->kind == PLACE_FREE ? map_free_extents(&query) : map_file_system(surveyor, place, &query);
+    region->skips = place->kind == PLACE_FREE ? map_free_extents(surveyor, &query)
+                                              : map_file_system(surveyor, place, &query);
     region->reason = text_printf("%s", region->skips ? query.reason : surveyor->error->message);
+    surveyor->has_volume_in_use |= query.seems_in_use && query.mount == NULL;
+    surveyor->has_volume_cut_short |= query.exceeds_volume && region->volume[0] != '\0';
     if (!region->skips)
         return surveyor->error->cause == CAUSE_DOUBT;
     if (surveyor->is_estimate) {
@@ -159,6 +176,15 @@ static bool map_place(struct surveyor *surveyor, struct fs_place *place)
     return query.watched_bytes == 0 || watch_place(surveyor, &place->pieces, query.watched_bytes);
 }
 
+static enum turn turn_of(const struct fs_place *place)
+{
+    const struct fs_kind *kind = fs_kind_find(place->region.type);
+
+    if (place->kind == PLACE_FREE)
+        return TURN_FREE_EXTENTS;
+    return kind != NULL && kind->shows_use ? TURN_SHOWING_USE : TURN_OTHER_FILE_SYSTEMS;
+}
+
 static bool map_places(struct surveyor *surveyor)
 {
     struct fs_survey *survey = surveyor->survey;
@@ -167,9 +193,13 @@ static bool map_places(struct surveyor *surveyor)
     survey->regions = allocate(layout->count, sizeof *survey->regions, surveyor->error);
     if (survey->regions == NULL)
         return false;
-    for (struct fs_place *place = layout->places; place < layout->places + layout->count; place++) {
-        if (place->kind != PLACE_COPIED && !map_place(surveyor, place))
-            return false;
+    for (enum turn turn = 0; turn < TURN_COUNT; turn++) {
+        for (struct fs_place *place = layout->places; place < layout->places + layout->count; place++) {
+            if (place->kind != PLACE_COPIED && turn_of(place) == turn && !map_place(surveyor, place))
+                return false;
+        }
+    }
+    for (const struct fs_place *place = layout->places; place < layout->places + layout->count; place++) {
         survey->regions[survey->region_count++] = place->region;
         survey->free_bytes += place->region.free_bytes;
     }

@@ -8,7 +8,7 @@ void fs_watch_begin_rule(struct fs_watch *watch)
 static bool fill_in(struct watched_range *added, const struct fs_watch *watch, struct range range)
 {
     if (added != NULL)
-        *added = (struct watched_range){range, watch->rule_count - 1};
+        *added = (struct watched_range){.range = range, .rule = watch->rule_count - 1};
     return added != NULL;
 }
 
@@ -43,39 +43,52 @@ static bool find_triggered(const struct fs_watch *watch, struct map *changes, st
     return false;
 }
 
-/* A dependent is emptied once it is listed. Dependents may overlap. */
-static bool list_voided(struct fs_watch *watch, const bool *is_triggered, struct extent_list *voided,
-                        struct error *error)
-{
-    uint64_t reached = 0;
-
-    for (size_t i = 0; i < watch->dependent_count; i++) {
-        struct range *range = &watch->dependents[i].range;
-        const struct listed_extent rest = {max_u64(range->start, reached), range->end, EXTENT_DATA};
-
-        if (!is_triggered[watch->dependents[i].rule])
-            continue;
-        range->end = range->start;
-        if (rest.start >= rest.end)
-            continue;
-        reached = rest.end;
-        if (!extent_list_add(voided, rest, error))
-            return false;
-    }
-    return true;
-}
-
 bool fs_watch_check(struct fs_watch *watch, struct map *changes, struct extent_list *changed,
-                    struct extent_list *voided, struct error *error)
+                    struct error *error)
 {
     CLEANUP(freep) bool *is_triggered = allocate(watch->rule_count, sizeof *is_triggered, error);
 
     if (is_triggered == NULL)
         return false;
     qsort(watch->triggers, watch->trigger_count, sizeof *watch->triggers, compare_range_starts);
+    if (!find_triggered(watch, changes, changed, is_triggered, error))
+        return false;
+    for (size_t i = 0; i < watch->dependent_count; i++)
+        watch->dependents[i].is_voided |= is_triggered[watch->dependents[i].rule];
+    return true;
+}
+
+bool fs_watch_has_voided(const struct fs_watch *watch)
+{
+    for (size_t i = 0; i < watch->dependent_count; i++) {
+        if (watch->dependents[i].is_voided)
+            return true;
+    }
+    return false;
+}
+
+/* Dependents may overlap. */
+bool fs_watch_take_voided(struct fs_watch *watch, struct extent_list *voided, struct error *error)
+{
+    uint64_t reached = 0;
+    size_t kept = 0;
+
     qsort(watch->dependents, watch->dependent_count, sizeof *watch->dependents, compare_range_starts);
-    return find_triggered(watch, changes, changed, is_triggered, error) &&
-           list_voided(watch, is_triggered, voided, error);
+    for (size_t i = 0; i < watch->dependent_count; i++) {
+        const struct watched_range dependent = watch->dependents[i];
+        const struct listed_extent rest = {max_u64(dependent.range.start, reached), dependent.range.end,
+                                           EXTENT_DATA};
+
+        if (!dependent.is_voided)
+            watch->dependents[kept++] = dependent;
+        if (!dependent.is_voided || rest.start >= rest.end)
+            continue;
+        reached = rest.end;
+        if (!extent_list_add(voided, rest, error))
+            return false;
+    }
+    watch->dependent_count = kept;
+    return true;
 }
 
 void fs_watch_close(struct fs_watch *watch)

@@ -13,6 +13,7 @@ struct fs_watch {
     struct watched_range {
         struct range range;
         size_t rule;
+        bool is_voided; /* a dependent whose rule was triggered, and that is yet to be read */
     } * triggers, *dependents;
     size_t trigger_count;
     size_t dependent_count;
@@ -24,9 +25,13 @@ void fs_watch_begin_rule(struct fs_watch *watch);
 bool fs_watch_add_trigger(struct fs_watch *watch, struct range range, struct error *error) MUST_CHECK;
 bool fs_watch_add_dependent(struct fs_watch *watch, struct range range, struct error *error) MUST_CHECK;
 
-/* Uses `changes` up, and lists its ranges in `changed`. Lists the dependents of the rules that they trigger
- * in `voided`, ascending. Each rule is triggered only once. There must be a trigger. */
+/* Uses `changes` up, and lists its ranges in `changed`. Voids the dependents of the rules that they trigger.
+ * There must be a trigger. */
 bool fs_watch_check(struct fs_watch *watch, struct map *changes, struct extent_list *changed,
-                    struct extent_list *voided, struct error *error) MUST_CHECK;
+                    struct error *error) MUST_CHECK;
+
+bool fs_watch_has_voided(const struct fs_watch *watch);
+/* Lists the voided dependents, ascending. None is listed twice. */
+bool fs_watch_take_voided(struct fs_watch *watch, struct extent_list *voided, struct error *error) MUST_CHECK;
 
 void fs_watch_close(struct fs_watch *watch);

@@ -1,6 +1,7 @@
 #include "map/listed.h"
 
 #include "base/container_of.h"
+#include "device/provider.h"
 
 struct lazily_listed_map {
     struct map map;
@@ -22,11 +23,18 @@ bool provider_listing_add(const struct provider_listing *listing, struct range r
                            listing->error);
 }
 
+static bool check_unmoved(const struct provider_listing *listing)
+{
+    return !provider_has_moved(listing->device) ||
+           doubt(listing->error, "it has been moved to another place");
+}
+
 static bool fill(struct lazily_listed_map *listed, struct error *error)
 {
     struct error cause;
+    const struct provider_listing listing = {listed->task, listed->device, &listed->list, &cause};
 
-    if (listed->fill(&(struct provider_listing){listed->task, listed->device, &listed->list, &cause})) {
+    if (check_unmoved(&listing) && listed->fill(&listing) && check_unmoved(&listing)) {
         listed->fill = NULL;
         return true;
     }

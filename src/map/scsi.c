@@ -50,13 +50,12 @@ static bool ask(struct inquiry *inquiry, uint64_t lba, struct scsi_status *statu
     return true;
 }
 
-/* SCSI has no count of used blocks to check the map against, so the start of a hole is read. Data there is no
- * contradiction if it has been written since. */
-static bool sample_hole(struct inquiry *inquiry, struct range blocks)
+/* Data is no contradiction if it has been written since. */
+static bool check_reads_zeros(struct inquiry *inquiry, struct range blocks)
 {
     const struct provider_listing *listing = inquiry->listing;
     const uint64_t block = inquiry->capacity.block_bytes;
-    const uint64_t bytes = min_u64((blocks.end - blocks.start) * block, LEAF_BYTES);
+    const uint64_t bytes = (blocks.end - blocks.start) * block;
     uint64_t zeros = 0;
 
     if (!device_read(listing->device, (blocks.start - inquiry->wanted.start) * block, inquiry->buffer, bytes))
@@ -74,6 +73,15 @@ static bool sample_hole(struct inquiry *inquiry, struct range blocks)
         return doubt(listing->error, "GET LBA STATUS calls block %" PRIu64 " unmapped, but it holds data",
                      lba);
     return true;
+}
+
+/* SCSI has no count of used blocks to check the map against, so both ends of a hole are read. */
+static bool sample_hole(struct inquiry *inquiry, struct range blocks)
+{
+    const uint64_t count = min_u64(blocks.end - blocks.start, LEAF_BYTES / inquiry->capacity.block_bytes);
+
+    return check_reads_zeros(inquiry, (struct range){blocks.start, blocks.start + count}) &&
+           check_reads_zeros(inquiry, (struct range){blocks.end - count, blocks.end});
 }
 
 static bool take_extent(struct inquiry *inquiry, struct scsi_extent extent)

@@ -27,6 +27,10 @@ static bool list_chunks(const struct provider_listing *listing)
     const struct device *device = listing->device;
     const double read_seconds = (double)device->disk.size_bytes / ASSUMED_READ_BYTES_A_SECOND;
     const double patience = GRACE_SECONDS + read_seconds / PATIENCE_DIVISOR;
+    const struct snapshot_limits limits = {
+        .wait_seconds = patience < PATIENCE_SECONDS_MAX ? patience : PATIENCE_SECONDS_MAX,
+        .hold_seconds = GRACE_SECONDS + read_seconds,
+    };
     CLEANUP(metadata_snapshot_release) struct metadata_snapshot snapshot = {0};
     struct thin_volume thin;
 
@@ -38,9 +42,7 @@ static bool list_chunks(const struct provider_listing *listing)
 
     if (fd < 0)
         return doubt(listing->error, "its pool's metadata device cannot be opened (%m)");
-    if (!metadata_snapshot_take(&snapshot, listing->task, &thin,
-                                patience < PATIENCE_SECONDS_MAX ? patience : PATIENCE_SECONDS_MAX,
-                                listing->error))
+    if (!metadata_snapshot_take(&snapshot, listing->task, thin.pool, limits, listing->error))
         return false;
 
     const struct thin_query query = {
@@ -49,17 +51,18 @@ static bool list_chunks(const struct provider_listing *listing)
         .snapshot_block = snapshot.block,
         .volume_id = thin.id,
         .chunk_bytes = thin.chunk_bytes,
-        .deadline_seconds = now_seconds() + GRACE_SECONDS + read_seconds,
+        .deadline_seconds = now_seconds() + limits.hold_seconds,
         .add = add_chunk,
         .context = listing,
         .error = listing->error,
     };
 
-    if (!thin_metadata_list(&query))
+    const bool is_listed = thin_metadata_list(&query);
+
+    /* A snapshot that was released looks damaged, so that is the better reason to give. */
+    if (!is_listed && listing->error->cause != CAUSE_DOUBT)
         return false;
-    if (!metadata_snapshot_is_held(&snapshot))
-        return doubt(listing->error, "another program has released its pool's metadata snapshot");
-    return true;
+    return metadata_snapshot_check_held(&snapshot, listing->error) && is_listed;
 }
 
 static struct map *thin_open(struct task *task, struct device *device, struct range within,

@@ -204,15 +204,15 @@ static bool run_pass(struct passes *passes, struct map *changes, struct error *e
     return true;
 }
 
-/* Adds to the changes whatever --map fs has skipped on grounds that they have made void. */
+/* Adds to the changes whatever --map fs has skipped on grounds that earlier changes have made void. */
 static bool run_watched_pass(struct passes *passes, struct map *changes, struct error *error)
 {
     const struct source *source = passes->source;
     CLEANUP(extent_list_freep) struct extent_list *changed = allocate(1, sizeof *changed, error);
     CLEANUP(extent_list_freep) struct extent_list *voided = allocate(1, sizeof *voided, error);
 
-    if (changed == NULL || voided == NULL ||
-        !fs_watch_check(&passes->watch, changes, changed, voided, error) ||
+    if (changed == NULL || voided == NULL || !fs_watch_take_voided(&passes->watch, voided, error) ||
+        !fs_watch_check(&passes->watch, changes, changed, error) ||
         !revoke_skipping(source->task, source->device, source->settings.map.partitions, voided, error))
         return false;
 
@@ -231,11 +231,17 @@ bool passes_run(struct passes *passes, struct map *changes, struct error *error)
     return run_pass(passes, changes, error);
 }
 
+bool passes_need_another(const struct passes *passes)
+{
+    return fs_watch_has_voided(&passes->watch);
+}
+
 bool passes_end(struct passes *passes, struct disk_summary *summary, struct error *error)
 {
     struct passes_result *result = &passes->result;
     struct task *task = passes->source->task;
 
+    assert(!passes_need_another(passes));
     if (result->map == NSCLONE_MAP_LBA_STATUS && result->read_bytes == 0 && !result->first_pass_was_tracked)
         task_alert(task,
                    "%s reports no allocated block, so the image is empty; if that is wrong, use --map full",

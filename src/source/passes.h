@@ -51,6 +51,10 @@ bool passes_load_baseline(struct passes *passes, struct error *error) MUST_CHECK
  * stopped. */
 bool passes_run(struct passes *passes, struct map *changes, struct error *error) MUST_CHECK;
 
+/* Whether the changes of the latest pass have put in doubt what --map fs had skipped. The next pass reads
+ * that, which may take long. */
+bool passes_need_another(const struct passes *passes);
+
 /* After the last pass. */
 bool passes_end(struct passes *passes, struct disk_summary *summary, struct error *error) MUST_CHECK;
 

@@ -97,6 +97,7 @@ test_whatever_is_in_doubt_is_copied_whole() {
     copied_whole "unknown feature" "feature FEATURE_R29"
     copied_whole "unknown feature" "feature FEATURE_I29"
     copied_whole "contradict" "freeb 3000 50\nsetb 8000 3"
+    copied_whole "contradict" "ssv free_blocks_count 100"
     copied_whole "e2fsck" "set_bg 0 block_bitmap_csum 1\nset_bg 0 checksum calc"
 
     printf '\001CD001\001' | put clean 32768
@@ -143,45 +144,4 @@ test_it_is_mentioned_where_it_would_help() {
     exits 0 nsclone snapshot -f "$loop" image
     says "--map fs"
     nsclone probe disk | grep -q -- "--map fs"
-}
-
-test_a_mounted_btrfs_is_asked_while_it_is_busy() {
-    busy btrfs 13
-    btrfs -q subvolume snapshot mounted mounted/snapshot
-    # Written, but in no transaction on the disk yet.
-    xfs_io -fc "pwrite -q -S 7 0 4m" -c "sync_range -wa 0 0" mounted/uncommitted
-    exits 0 nsclone snapshot --json --map fs --live --max-pause 2s "$loop" image --on-pause 'fsfreeze -f mounted' \
-        --on-resume 'cp disk frozen; fsfreeze -u mounted'
-    json '.partitions[0] | .skipped_bytes > .length_bytes / 2 and (.reason | test("kernel"))'
-    stop_being_busy
-    nsclone restore image restored
-    check_fs btrfs restored
-    equal "$(list_files btrfs restored)" "$(list_files btrfs frozen)"
-}
-
-# As under a virtual machine, whose writes are replayed here: the btrfs is mounted where nsclone cannot see it. Its data
-# is on the disk before the copy begins, and its trees say so only afterwards.
-test_a_file_system_that_is_in_use_unseen_loses_nothing() {
-    in_memory
-    noise later 128M
-    format btrfs later
-    mount_at mounted -o loop,commit=300,nodiscard later
-    xfs_io -fc "pwrite -q -S 7 0 4m" -c "sync_range -wa 0 0" mounted/uncommitted
-    cp --sparse=never later disk
-    umount mounted
-    attach disk
-    cat >replay.py <<'PYTHON'
-import os, sys
-later, disk = open("later", "rb"), os.open(sys.argv[1], os.O_RDWR)
-for offset in range(0, os.path.getsize("later"), 4096):
-    if (page := later.read(4096)) != os.pread(disk, 4096, offset):
-        os.pwrite(disk, page, offset)
-os.fsync(disk)
-PYTHON
-
-    exits 0 nsclone snapshot --json --map fs --live --max-pause 30s "$loop" image --on-pause "/usr/bin/python3 replay.py $loop"
-    says "skipping the free" "changed during the copy"
-    json '.partitions[0].skipped_bytes == 0'
-    nsclone restore image restored
-    cmp later restored
 }

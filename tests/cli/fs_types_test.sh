@@ -118,6 +118,10 @@ for n in range(int(sys.argv[1])):
         json '.partitions[0].skipped_bytes > 10000000'
     done
 
+    xfs_admin -U generate disk >/dev/null
+    round_trip
+    json '.partitions[0].skipped_bytes > 10000000'
+
     truncate -s 16M log
     format xfs disk -l logdev=log
     expect_whole_copy "log is on another device"
@@ -335,18 +339,28 @@ test_swap() { # quick
     expect_whole_copy hibernated
 }
 
-# btrfs leaves no mark while it is mounted, and a hibernated system goes on with what it had in memory.
-test_a_hibernated_system_keeps_all_of_its_btrfs() {
-    old_data disk 130M
-    printf '1MiB,8MiB\n9MiB,\n' | sfdisk -q disk
+# btrfs and swap bear no mark while they are in use, and a hibernated system goes on with what it had in memory.
+test_a_hibernated_system_keeps_all_of_its_btrfs_and_swap() {
+    in_memory
+    old_data disk 50M
+    printf '1MiB,8MiB\n9MiB,32MiB\n41MiB,8MiB\n' | sfdisk -q disk
     old_data part 8M
     mkswap -q part 2>/dev/null
     put disk 1M <part
-    old_data part 121M
-    format btrfs part
+    old_data part 32M
+    format btrfs part --mixed
     put disk 9M <part
+    old_data part 8M
+    mke2fs -qFt ext4 -E nodiscard part
+    put disk 41M <part
     exits 0 nsclone probe --json --map fs disk
-    json '.partitions | map(.skipped_bytes > 0) == [true, true]'
+    json '.partitions | map(.skipped_bytes > 0) == [true, true, true]'
+
+    # The system lies in a swap file, or on another disk.
+    debugfs -wR "feature needs_recovery" part >/dev/null 2>&1
+    put disk 41M <part
+    expect_whole_copy "a suspended system"
+
     poke disk $(((1 << 20) + 4096 - 10)) 'S1SUSPEND\0'
     expect_whole_copy "hibernated on this disk"
 }

@@ -34,4 +34,5 @@ foreach(name pread64 pwrite64 write writev ftruncate64 fallocate64 fsync fdatasy
 endforeach()
 
 target_link_libraries(map_damage_test PRIVATE damaged_disk)
-target_link_options(scsi_test PRIVATE LINKER:--wrap=open_block_node,--wrap=ioctl,--wrap=now_seconds)
+target_link_options(scsi_test PRIVATE LINKER:--wrap=open_block_node,--wrap=ioctl,--wrap=now_seconds
+    LINKER:--wrap=provider_has_moved)

@@ -42,6 +42,11 @@ double __wrap_now_seconds(void)
     return model.clock_seconds;
 }
 
+bool __wrap_provider_has_moved(void)
+{
+    return false;
+}
+
 int __wrap_open_block_node(void)
 {
     return open("disk", O_RDONLY);
@@ -216,6 +221,8 @@ static void data_in_a_hole_voids_the_map(void **state)
     (void)state;
     model = sound;
     expect(mapped_bytes(0, MIB + 5000) == DISK_BYTES && strstr(notes, "holds data") != NULL);
+    model = sound;
+    expect(mapped_bytes(0, 2 * MIB - 1) == DISK_BYTES && strstr(notes, "holds data") != NULL);
 }
 
 /* Asking about all of the first 16 GiB would take 44 minutes, and reading them half a minute. */

@@ -28,7 +28,7 @@ test_a_whole_server_disk_is_copied_while_it_is_in_use() {
     mount_at mounted /dev/server/root
     mount_at efi "${disk}p1"
     defer fsfreeze -u "$PWD/mounted"
-    cp -r /usr/include/linux/netfilter_ipv4 efi/
+    cp -r /usr/include/linux/netfilter_arp efi/
     cp -r /usr/include/linux/netfilter_ipv6 mounted/
     in_background churn
 
@@ -60,16 +60,93 @@ test_a_whole_server_disk_is_copied_while_it_is_in_use() {
     cmp frozen.files restored.files
 }
 
-test_a_mounted_btrfs_is_mapped_by_the_kernel() {
+# small_btrfs FILE
+small_btrfs() {
     load_module btrfs
-    truncate -s 32M disk
-    format btrfs disk --mixed
+    old_data "$1" 24M
+    format btrfs "$1" --mixed
+}
+
+# Its data is on the disk, but in no transaction yet.
+write_uncommitted() {
+    xfs_io -fc "pwrite -q -S 7 0 2m" -c "sync_range -wa 0 0" mounted/uncommitted
+}
+
+test_a_mounted_btrfs_is_asked_while_it_is_busy() {
+    small_btrfs disk
     attach disk
-    mount_at mounted "$loop"
+    mount_at mounted -o discard "$loop"
+    defer fsfreeze -u "$PWD/mounted"
     cp -r /usr/include/linux/netfilter_ipv6 mounted/
-    head -c 1M /dev/urandom >mounted/noise
-    exits 0 nsclone snapshot --json --map fs --freeze "$loop" image
+    btrfs -q subvolume snapshot mounted mounted/snapshot
+    write_uncommitted
+    in_background churn
+    exits 0 nsclone snapshot --json --map fs --live --max-pause 1m "$loop" image --on-pause 'fsfreeze -f mounted' \
+        --on-resume 'cp disk frozen; fsfreeze -u mounted'
     json '.partitions[0] | .skipped_bytes > .length_bytes / 2 and (.reason | test("kernel"))'
+    end_job "$pid" || true
+    unmount "$PWD/mounted"
     nsclone restore image restored
     check_fs btrfs restored
+    equal "$(list_files btrfs restored)" "$(list_files btrfs frozen)"
+}
+
+# As after lvrename, where the mount table keeps the old name.
+test_a_btrfs_is_not_taken_for_the_one_that_has_its_name() { # any kernel
+    local mounted
+
+    small_btrfs other
+    attach other
+    mounted=$loop
+    small_btrfs disk
+    attach disk
+    mknod /dev/renamed b 7 "${mounted#/dev/loop}"
+    defer rm /dev/renamed
+    mount_at mounted /dev/renamed
+    rm /dev/renamed
+    mknod /dev/renamed b 7 "${loop#/dev/loop}"
+    exits 0 nsclone probe --json --map fs "$loop"
+    json '.partitions[0].reason | test("kernel") | not'
+}
+
+# As under a virtual machine, whose writes are replayed here: the btrfs is mounted where nsclone cannot see it. Its data
+# is on the disk before the copy begins, and its trees say so only afterwards.
+test_a_file_system_that_is_in_use_unseen_loses_nothing() { # any kernel
+    small_btrfs later
+    mount_at mounted -o loop,commit=300,nodiscard later
+    write_uncommitted
+    cp later disk
+    umount mounted
+    attach disk
+    cat >replay.py <<'PYTHON'
+import os, sys
+later, disk = open("later", "rb"), os.open(sys.argv[1], os.O_RDWR)
+for offset in range(0, os.path.getsize("later"), 4096):
+    if (page := later.read(4096)) != os.pread(disk, 4096, offset):
+        os.pwrite(disk, page, offset)
+os.fsync(disk)
+PYTHON
+
+    exits 0 nsclone snapshot --json --map fs --live --max-pause 1m "$loop" image --on-pause "python3 replay.py $loop"
+    says "skipping the free" "changed during the copy"
+    json '.partitions[0].skipped_bytes == 0'
+    # The whole volume is read between two pauses, and not in one.
+    json '.passes >= 4'
+    restores_as image later
+}
+
+# Linux keeps a note of the damage that it comes across since 6.9, and xfs_spaceman shows it.
+test_a_mounted_xfs_with_known_damage_is_copied_whole() {
+    local is_healthy=true
+
+    truncate -s 40M disk
+    format xfs disk -d agcount=2
+    xfs_db -x -c "agi 1" -c "addr root" -c "write -c numrecs 1" disk >/dev/null
+    attach disk
+    mount_at mounted "$loop"
+    xfs_io -c inumbers mounted >/dev/null 2>&1 || true
+    [[ $(xfs_spaceman -c "health -a 1" mounted) != *unhealthy* ]] || is_healthy=false
+    [[ $is_healthy == false || $(uname -r) == 6.1.* ]]
+    exits 0 nsclone probe --json --map fs "$loop"
+    json "(.partitions[0].skipped_bytes > 0) == $is_healthy"
 }

@@ -29,10 +29,10 @@ has_no_held_snapshot() {
     [[ $(held_snapshot) == - ]]
 }
 
-# dumped_ranges ID CHUNK-KIB   what thin_dump finds in the file `metadata`, like mapped_ranges
+# dumped_ranges ID CHUNK-KIB   what thin_dump finds in the pool, like mapped_ranges
 dumped_ranges() {
     dmsetup message pool 0 reserve_metadata_snap
-    thin_dump -m --dev-id "$1" metadata >dump
+    thin_dump -m --dev-id "$1" "$(losetup -nO name -j metadata)" >dump
     dmsetup message pool 0 release_metadata_snap
     awk -F '"' -v sectors=$(($2 * 2)) '/_mapping / {
             if ($2 != end || !begun) printf "%s%.0f-", (begun ? sprintf("%.0f,", end * sectors - 1) : ""), $2 * sectors
@@ -159,6 +159,19 @@ test_the_metadata_snapshot_is_released_however_nsclone_ends() { # any kernel
         await has_no_held_snapshot
         [[ ! -e image ]]
     done
+
+    # A job that is stopped has it no longer than a full read would take, and then does not trust what it has listed.
+    thin_volume small 2 8
+    scribble /dev/mapper/small 1 3
+    in_background exec "$NSCLONE" snapshot --json /dev/mapper/small image >out
+    await has_held_snapshot
+    kill -STOP "$pid"
+    defer kill -CONT "$pid"
+    await has_no_held_snapshot
+    kill -CONT "$pid"
+    wait "$pid"
+    json '.map == "full" and (.warnings[0] | test("too long"))'
+
     dmsetup reload metadata --table "0 8192 linear $metadata 0"
     dmsetup resume metadata
 }
@@ -181,6 +194,19 @@ test_a_thin_volume_moves_while_it_is_written_and_discarded() {
     cmp -i 50000M -n 1M /dev/mapper/source /dev/mapper/target
 }
 
+# As by pvmove. What is written afterwards is unmapped at the old place.
+test_a_volume_that_is_moved_during_the_copy_loses_its_map() { # any kernel
+    thin_pool 16 64
+    thin_volume lower 1 144
+    map_device moved "0 147456 linear /dev/mapper/lower 0"
+    exits 0 nsclone snapshot --json --live --max-pause 1m /dev/mapper/moved image --on-pause \
+        'dmsetup reload moved --table "0 147456 linear /dev/mapper/lower 147456"; dmsetup resume moved
+        echo late | dd of=/dev/mapper/moved bs=1M seek=70 conv=fsync'
+    says "has been moved"
+    nsclone restore image restored
+    cmp -i 70M /dev/mapper/moved restored
+}
+
 # thin_scsi_disk [PARAMETER]...   sets $disk
 thin_scsi_disk() {
     load_module sd_mod
@@ -197,7 +223,7 @@ test_only_the_mapped_blocks_of_a_scsi_disk_are_read() {
     sfdisk -q "$disk" <<<1001,40000
     scribble "$disk" 2 4
     scribble "$disk" 1 31
-    echo sector | dd of="$disk" seek=30001 conv=sync oflag=direct status=none
+    dd if=/dev/urandom of="$disk" seek=30001 count=2 oflag=direct status=none
     equal "$(mapped_ranges "$disk")" "$(</sys/bus/pseudo/drivers/scsi_debug/map)"
     before=$(counted_kib "$disk" 2)
     exits 0 nsclone snapshot --json "$disk" image
@@ -216,6 +242,7 @@ test_only_the_mapped_blocks_of_a_scsi_disk_are_read() {
     restores_as image "$disk"
 
     # Only what is mapped is zeroed.
+    rm image
     ragged_image
     before=$(counted_kib "$disk" 13)
     nsclone restore -f image "$disk"
@@ -246,8 +273,6 @@ test_a_scsi_disk_without_a_map_of_zeros_is_read_in_full() { # any kernel
     exits 0 nsclone snapshot --json "$disk" image
     json '.map == "full"'
     restores_as image "$disk"
-    exits 0 nsclone probe "$disk"
-    grep -q LBPRZ out
 
     # QEMU's disk is thin, and lacks the command.
     load_module virtio_scsi

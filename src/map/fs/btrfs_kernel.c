@@ -2,6 +2,7 @@
  * every extent that was written before, and keeps it for as long as anything uses it. So no search can miss
  * it. */
 #include "base/container_of.h"
+#include "device/btrfs.h"
 #include "map/fs/btrfs_tree.h"
 
 #include <string.h>
@@ -76,9 +77,14 @@ static bool describe(struct kernel_trees *kernel)
     struct error *error = kernel->query->error;
     struct btrfs_ioctl_fs_info_args info = {0};
     struct btrfs_ioctl_feature_flags features = {0};
+    char directory[PATH_MAX];
 
     if (kernel->fd < 0)
         return doubt(error, "it is mounted, but cannot be opened");
+
+    /* The mount table has only a device's name, which may belong to another device by now. */
+    if (!btrfs_directory_of(kernel->query->node, directory) || !btrfs_contains(directory, kernel->fd))
+        return doubt(error, "another btrfs is mounted under its name");
     if (ioctl(kernel->fd, BTRFS_IOC_FS_INFO, &info) != 0 ||
         ioctl(kernel->fd, BTRFS_IOC_GET_FEATURES, &features) != 0)
         return doubt(error, "the kernel does not describe it (%m)");

@@ -116,7 +116,7 @@ static bool check_boot_checksum(const struct fs_query *query, size_t sector_byte
 static bool read_boot_sector(struct exfat *exfat)
 {
     struct cluster_heap *heap = &exfat->heap;
-    const struct fs_query *query = heap->query;
+    struct fs_query *query = heap->query;
     uint8_t boot[SECTOR_BYTES];
 
     if (!query_read(query, 0, boot, sizeof boot))

@@ -45,20 +45,20 @@ static bool journal_is_empty(ext2_filsys fs)
     return empty;
 }
 
-static const char *doubt_about_superblock(ext2_filsys fs)
+static bool check_superblock(struct fs_query *query, ext2_filsys fs)
 {
     const struct ext2_super_block *super = fs->super;
 
+    if (ext2fs_has_feature_journal_needs_recovery(fs->super))
+        return query_doubt_in_use(query, "its journal needs replay");
     if ((super->s_feature_compat & ~(uint32_t)EXT2_LIB_FEATURE_COMPAT_SUPP) != 0 ||
         (super->s_feature_ro_compat & ~(uint32_t)EXT2_LIB_FEATURE_RO_COMPAT_SUPP) != 0)
-        return "it has an unknown feature";
-    if (ext2fs_has_feature_journal_needs_recovery(fs->super))
-        return "its journal needs replay";
+        return doubt(query->error, "it has an unknown feature");
     if ((super->s_state & EXT2_ERROR_FS) != 0)
-        return "it has errors; run e2fsck";
+        return doubt(query->error, "it has errors; run e2fsck");
     if ((super->s_state & EXT2_VALID_FS) == 0)
-        return "it was not cleanly unmounted";
-    return NULL;
+        return query_doubt_in_use(query, "it was not cleanly unmounted");
+    return true;
 }
 
 static bool list_tables(struct group_walk *walk)
@@ -176,17 +176,20 @@ static bool scan_groups(struct fs_query *query, ext2_filsys fs)
         if (!scan_group(walk, group))
             return false;
     }
+
+    /* A group whose bitmap and descriptor have both lost a write agrees with itself. */
+    const uint64_t free_clusters = walk->scan.position - walk->scan.used.count;
+
+    if (free_clusters << fs->cluster_ratio_bits > ext2fs_free_blocks_count(fs->super))
+        return doubt(query->error, "its bitmaps contradict its counts; run e2fsck");
     return true;
 }
 
 static bool inspect(struct fs_query *query, ext2_filsys fs, const struct ext_channel *channel)
 {
-    const char *problem = doubt_about_superblock(fs);
     const uint64_t blocks = ext2fs_blocks_count(fs->super);
 
-    if (problem != NULL)
-        return doubt(query->error, "%s", problem);
-    if (!query_check_size(query, blocks, fs->blocksize))
+    if (!check_superblock(query, fs) || !query_check_size(query, blocks, fs->blocksize))
         return false;
     if (query->free == NULL) {
         query->estimated_bytes = min_u64(ext2fs_free_blocks_count(fs->super), blocks) * fs->blocksize;

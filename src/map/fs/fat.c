@@ -132,7 +132,7 @@ static bool check_state(const struct fat *fat, bool is_mounted)
         return doubt(heap->query->error, "its table is not where its boot sector says; run fsck.fat");
     if (((state & STATE_DIRTY) != 0 && !is_mounted) ||
         (heap->entry_bits > 12 && heap_decode_entry(heap, entries, 1) >> (heap->entry_bits - 2) != 3))
-        return doubt(heap->query->error, "it was not cleanly unmounted; run fsck.fat");
+        return query_doubt_in_use(heap->query, "it was not cleanly unmounted; run fsck.fat");
     if (is_fat32(heap) &&
         ((fat->boot[BOOT_FLAGS_32] & USES_ONE_TABLE) != 0 || load_u16(fat->boot + BOOT_VERSION_32) != 0))
         return doubt(heap->query->error, "it has an unknown feature");

@@ -13,11 +13,16 @@ bool query_add_free(struct fs_query *query, struct range range)
     return true;
 }
 
-bool query_check_size(const struct fs_query *query, uint64_t count, uint64_t unit_bytes)
+bool query_check_size(struct fs_query *query, uint64_t count, uint64_t unit_bytes)
 {
-    if (count > volume_size(query->volume) / unit_bytes)
-        return doubt(query->error, "it is larger than its place");
-    return true;
+    query->exceeds_volume = count > volume_size(query->volume) / unit_bytes;
+    return !query->exceeds_volume || doubt(query->error, "it is larger than its place");
+}
+
+bool query_doubt_in_use(struct fs_query *query, const char *reason)
+{
+    query->seems_in_use = true;
+    return doubt(query->error, "%s", reason);
 }
 
 void query_trust_kernel(struct fs_query *query, const char *reason)

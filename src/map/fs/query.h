@@ -12,11 +12,15 @@ struct fs_query {
     struct free_list *free;    /* NULL if only an estimate is wanted */
     struct error *error;
 
-    /* The map's results. It may leave the last two as they are. */
+    /* The map's results. It may leave `reason` and `watched_bytes` as they are. */
     uint64_t estimated_bytes;
     const char *reason; /* why the free space is known, for the user */
     uint64_t
         watched_bytes; /* from the volume's start: a later write there voids the ranges; see map/fs_watch.h */
+
+    /* Two doubts that extend to other volumes. */
+    bool seems_in_use;
+    bool exceeds_volume;
 };
 
 /* Gives the ranges that are provably free to query_add_free. For an estimate it may set `estimated_bytes`
@@ -31,7 +35,10 @@ bool query_read(const struct fs_query *query, uint64_t offset, void *data, size_
 bool query_add_free(struct fs_query *query, struct range range) MUST_CHECK;
 
 /* A file system of `count` units that does not fit its volume is a doubt. */
-bool query_check_size(const struct fs_query *query, uint64_t count, uint64_t unit_bytes) MUST_CHECK;
+bool query_check_size(struct fs_query *query, uint64_t count, uint64_t unit_bytes) MUST_CHECK;
+
+/* The doubt about a file system that is marked as mounted, or has a log to replay. Returns false. */
+bool query_doubt_in_use(struct fs_query *query, const char *reason) MUST_CHECK;
 
 /* For a map that has seen every allocation made before it began, because the kernel has told it or has
  * synced. A live copy tracks all later ones, so no write can void the ranges. */

@@ -13,7 +13,7 @@ static const struct fs_kind kinds[] = {
     {.type = "ntfs", .map = ntfs_map},
     {.type = "swap", .map = swap_map},
     {.type = "vfat", .map = fat_map, .shows_use = true},
-    {.type = "xfs", .map = xfs_map},
+    {.type = "xfs", .map = xfs_map, .shows_use = true},
 };
 
 const struct fs_kind *fs_kind_find(const char *type)

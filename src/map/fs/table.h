@@ -6,7 +6,7 @@
 struct fs_kind {
     const char *type; /* as libblkid names it */
     fs_map_function *map;
-    bool shows_use; /* a system that is using it always leaves a mark on the disk */
+    bool shows_use; /* a system that is using it leaves a mark, which its map gives to query_doubt_in_use */
 };
 
 /* NULL if the table has no such row. */

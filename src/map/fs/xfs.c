@@ -4,6 +4,7 @@
 #include "map/fs/getfsmap.h"
 #include "map/fs/table.h"
 #include "map/fs/tally.h"
+#include "map/fs/xfs_health.h"
 #include "map/fs/xfs_log.h"
 
 enum tree {
@@ -165,7 +166,7 @@ bool xfs_map(struct fs_query *query)
     uint64_t counted_blocks = 0;
 
     if (query->mount != NULL)
-        return getfsmap_map(query);
+        return xfs_check_health(query) && getfsmap_map(query);
     if (!xfs_super_read(query, &super) || !xfs_log_check_clean(query, &super))
         return false;
     if (query->free == NULL) {

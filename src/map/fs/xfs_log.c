@@ -24,7 +24,7 @@ enum {
 };
 
 struct log {
-    const struct fs_query *query;
+    struct fs_query *query;
     const struct xfs_super *super;
     uint64_t sector_count;
     uint8_t sector[SECTOR_BYTES];
@@ -49,7 +49,7 @@ static uint32_t cycle_of(const struct log *log)
 
 static bool needs_replay(const struct log *log)
 {
-    return doubt(log->query->error, "its log needs replay");
+    return query_doubt_in_use(log->query, "its log needs replay");
 }
 
 /* *head is from 1 to the number of sectors. */
@@ -70,7 +70,7 @@ static bool find_head(struct log *log, uint32_t cycle, uint64_t *head)
     return true;
 }
 
-/* A crash can leave a gap before the head, or a newer record after it. */
+/* A crash can leave a gap before the head, or a newer record after it. xfs_admin leaves blanks after it. */
 static bool check_around_head(struct log *log, uint32_t cycle, uint64_t head)
 {
     const uint64_t count = log->sector_count;
@@ -79,7 +79,11 @@ static bool check_around_head(struct log *log, uint32_t cycle, uint64_t head)
     for (uint64_t at = count + head - reach; at < count + head + reach; at++) {
         if (!read_sector(log, at))
             return false;
-        if (cycle_of(log) != (at % count < head ? cycle : cycle - 1))
+
+        const bool is_blank_ahead =
+            at >= count + head && at < 2 * count && is_zero(log->sector, SECTOR_BYTES);
+
+        if (!is_blank_ahead && cycle_of(log) != (at % count < head ? cycle : cycle - 1))
             return needs_replay(log);
     }
     return true;
@@ -107,7 +111,7 @@ static bool check_last_record(struct log *log, uint64_t head, uint64_t distance)
     return true;
 }
 
-bool xfs_log_check_clean(const struct fs_query *query, const struct xfs_super *super)
+bool xfs_log_check_clean(struct fs_query *query, const struct xfs_super *super)
 {
     struct log log = {query, super, (super->log.end - super->log.start) / SECTOR_BYTES, {0}};
     uint64_t head = 0;

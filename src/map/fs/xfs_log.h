@@ -4,4 +4,4 @@
 #include "map/fs/xfs_super.h"
 
 /* A log whose last record is not that of an unmount is a doubt. */
-bool xfs_log_check_clean(const struct fs_query *query, const struct xfs_super *super) MUST_CHECK;
+bool xfs_log_check_clean(struct fs_query *query, const struct xfs_super *super) MUST_CHECK;

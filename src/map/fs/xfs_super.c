@@ -87,7 +87,7 @@ static bool decode_geometry(const uint8_t *sector, struct xfs_super *super)
     return log_block + log_blocks <= super->block_count;
 }
 
-bool xfs_super_read(const struct fs_query *query, struct xfs_super *super)
+bool xfs_super_read(struct fs_query *query, struct xfs_super *super)
 {
     uint8_t sector[XFS_SECTOR_BYTES_MAX];
 

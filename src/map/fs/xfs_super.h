@@ -21,7 +21,7 @@ struct xfs_super {
     uint8_t metadata_uuid[XFS_UUID_BYTES]; /* stays the same when the user changes the other */
 };
 
-bool xfs_super_read(const struct fs_query *query, struct xfs_super *super) MUST_CHECK;
+bool xfs_super_read(struct fs_query *query, struct xfs_super *super) MUST_CHECK;
 
 /* Whether a block matches the checksum that it holds at this offset. */
 bool xfs_checksum_matches(const uint8_t *block, size_t bytes, size_t checksum_offset);

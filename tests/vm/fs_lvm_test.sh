@@ -1,11 +1,10 @@
 # shellcheck shell=bash disable=SC2154
-# --map fs inside LVM physical volumes, without device-mapper. LVM's own reports are the judge.
+# --map fs inside LVM physical volumes that are not active. LVM's own reports are the judge.
 
 # lvm_disk PARTITION-MIB...   `disk`, of noise, with the volume group `group` on such partitions. Sets $members.
 lvm_disk() {
     local size start=1
 
-    in_memory
     noise disk "$(($(IFS=+ && echo "$*") + 2))M"
     members=()
     for size; do
@@ -18,27 +17,27 @@ lvm_disk() {
     vgcreate -qq -s 1m group "${members[@]}" ${elsewhere:+"$elsewhere"} 2>/dev/null
 }
 
-lvm() {
-    command lvm "$1" -qq "${@:2}" 2>lvm.log || die "$(<lvm.log)"
+run_lvm() {
+    lvm "$1" -qq "${@:2}" 2>lvm.log || die "$(<lvm.log)"
 }
 
 new_volume() {
-    lvm lvcreate -Zn -an -n "$1" -L "$2m" group "${@:3}"
+    run_lvm lvcreate -Zn -an -n "$1" -L "$2m" group "${@:3}"
 }
 
 # extents_of VOLUME   a line with the start and the length of each segment, in MiB of `disk`. With "", the free ones.
 extents_of() {
     local name device first count _
 
-    command pvs --noheadings --segments --separator , -O seg_start_pe -o lv_name,pv_name,pvseg_start,pvseg_size 2>/dev/null |
+    pvs --noheadings --segments --separator , -O seg_start_pe -o lv_name,pv_name,pvseg_start,pvseg_size 2>/dev/null |
         while IFS=', ' read -r name device first count _; do
             [[ $name != "$1" || $device == "${elsewhere:-}" ]] ||
                 echo $((($(<"/sys/block/${device#/dev/}/loop/offset") >> 20) + 1 + first)) "$count"
         done
 }
 
-# store VOLUME FILE
-store() {
+# store_volume VOLUME FILE
+store_volume() {
     local start count done=0
 
     while read -r start count; do
@@ -47,8 +46,8 @@ store() {
     done < <(extents_of "$1")
 }
 
-# fetch DISK VOLUME   to standard output
-fetch() {
+# fetch_volume DISK VOLUME   to standard output
+fetch_volume() {
     local start count
 
     while read -r start count; do
@@ -56,88 +55,93 @@ fetch() {
     done < <(extents_of "$2")
 }
 
-# filled VOLUME TYPE
-filled() {
-    fetch disk "$1" >part
-    if [[ $2 == ext4 ]]; then mke2fs -qFt ext4 -E nodiscard -d /usr/include/linux/netfilter part; else format "$2" part; fi
-    [[ $2 == ext4 ]] || age_fs "$2" part 3000
-    store "$1" part
+# format_volume VOLUME ext4|xfs   with some files
+format_volume() {
+    fetch_volume disk "$1" >part
+    if [[ $2 == ext4 ]]; then
+        mke2fs -qFt ext4 -E nodiscard -d /usr/include/linux/netfilter_ipv6 part
+    else
+        format xfs part
+        open_fs xfs part
+        noise data 5M
+        cp data mounted/
+        close_fs xfs
+    fi
+    store_volume "$1" part
 }
 
-verdicts() {
+volume_verdicts() {
     jq -r '.partitions | map(select(.volume) | "\(.volume[6:])=\(.skipped_bytes > 0)") | sort | join(" ")' out
 }
 
-test_free_extents_and_the_free_space_of_linear_volumes_are_skipped() {
-    local name free
+test_free_extents_and_the_free_space_of_linear_volumes_are_skipped() { # any kernel
+    local free
 
-    lvm_disk 60 50
+    lvm_disk 24 16
     # Each of the first two has its pieces out of order, and on both partitions.
-    new_volume root 10 "${members[1]}:20-29"
-    new_volume data 12 "${members[0]}:30-41"
-    lvm lvextend -L +14m group/root "${members[0]}:1-14"
-    lvm lvextend -L +20m group/data "${members[1]}:0-19"
-    new_volume swap 4
-    new_volume raw 3
-    filled root ext4
-    filled data xfs
-    fetch disk swap >part
+    new_volume root 2 "${members[1]}:12-13"
+    new_volume data 8 "${members[0]}:12-19"
+    run_lvm lvextend -L +6m group/root "${members[0]}:1-6"
+    run_lvm lvextend -L +10m group/data "${members[1]}:0-9"
+    new_volume swap 2
+    new_volume raw 1
+    format_volume root ext4
+    format_volume data xfs
+    fetch_volume disk swap >part
     mkswap -q part 2>/dev/null
-    store swap part
+    store_volume swap part
 
     round_trip
-    equal "$(verdicts)" "data=true raw=false root=true swap=true"
+    equal "$(volume_verdicts)" "data=true raw=false root=true swap=true"
     says "volume group/root (ext4): skipping"
-    free=$(command vgs --noheadings -o vg_free_count 2>/dev/null)
+    free=$(vgs --noheadings -o vg_free_count 2>/dev/null)
     json "[.partitions[] | select(.type == \"LVM2_member\") | .skipped_bytes] | add == $free * 1048576"
-    json '.read_bytes < 25 * 1048576'
-    cmp <(fetch restored "") <(head -c $((free))M /dev/zero)
-    cmp <(fetch disk raw) <(fetch restored raw)
+    json '.read_bytes < 20 * 1048576'
+    cmp <(fetch_volume restored "") <(head -c $((free))M /dev/zero)
+    cmp <(fetch_volume disk raw) <(fetch_volume restored raw)
     cmp -n 2M disk restored
-    cmp -i 61M -n 1M disk restored
+    cmp -i 25M -n 1M disk restored
 
-    fetch restored root >part
+    fetch_volume restored root >part
     e2fsck -fn part >/dev/null 2>&1
     debugfs -R "rdump / ." part 2>/dev/null
-    cmp xt_tcpudp.h /usr/include/linux/netfilter/xt_tcpudp.h
-    for name in disk restored; do
-        fetch $name data >part
-        check_fs xfs part
-        list_files xfs part >$name.files
-    done
-    cmp disk.files restored.files
+    cmp ip6_tables.h /usr/include/linux/netfilter_ipv6/ip6_tables.h
+    fetch_volume restored data >part
+    xfs_repair -fn -o force_geometry part &>/dev/null
+    open_fs xfs part ro
+    cmp data mounted/data
 }
 
-test_volumes_that_are_not_plain_are_copied_whole() {
+test_volumes_that_are_not_plain_are_copied_whole() { # any kernel
     local name elsewhere
 
     truncate -s 16M other
     attach other
     elsewhere=$loop
-    lvm_disk 40 20
+    lvm_disk 24 4
     new_volume origin 4 "${members[0]}"
     new_volume changes 2 "${members[0]}"
-    new_volume striped 8 -i 2 "${members[@]}"
+    new_volume striped 4 -i 2 "${members[@]}"
     new_volume spanning 4 "${members[0]}"
-    lvm lvextend -L +1m group/spanning "$elsewhere"
+    run_lvm lvextend -L +1m group/spanning "$elsewhere"
     new_volume encrypted 4 "${members[0]}"
     new_volume plain 4 "${members[0]}"
     for name in origin striped spanning encrypted plain; do
-        filled $name ext4
+        format_volume $name ext4
     done
     echo -n key | cryptsetup -q luksFormat --type luks1 --pbkdf-force-iterations 1000 part -
-    store encrypted part
-    lvm lvconvert -y -Zn --type snapshot group/origin group/changes
+    store_volume encrypted part
+    run_lvm lvconvert -y -Zn --type snapshot group/origin group/changes
 
     round_trip
-    equal "$(verdicts)" "changes=false encrypted=false origin=false plain=true spanning=false striped=false"
+    equal "$(volume_verdicts)" "changes=false encrypted=false origin=false plain=true spanning=false striped=false"
     says "belongs to a snapshot" "it is striped" "on another disk" "it is encrypted"
     for name in origin striped spanning encrypted; do
-        cmp <(fetch disk $name) <(fetch restored $name)
+        cmp <(fetch_volume disk $name) <(fetch_volume restored $name)
     done
 }
 
-test_a_physical_volume_in_doubt_is_copied_whole() {
+test_a_physical_volume_in_doubt_is_copied_whole() { # any kernel
     local current
 
     lvm_disk 8 8
@@ -160,22 +164,25 @@ test_a_physical_volume_in_doubt_is_copied_whole() {
     expect_whole_copy "same UUID"
 
     cp --sparse=never clean disk
-    lvm vgremove -ff group
+    format_volume second ext4
+    run_lvm lvreduce -f -L 1m group/second
+    expect_whole_copy "volume that was cut short"
+
+    run_lvm vgremove -ff group
     expect_whole_copy "no volume group"
 }
 
 # So many changes take the text round its ring.
-test_metadata_that_wraps_round_is_read() {
+test_metadata_that_wraps_round_is_read() { # any kernel
     local offset bytes
 
-    in_memory
     noise disk 8M
     attach disk
     lvm_on "$loop"
-    lvm pvcreate --metadatasize 32k --dataalignment 64k "$loop"
-    lvm vgcreate -s 1m group "$loop"
+    run_lvm pvcreate --metadatasize 32k --dataalignment 64k "$loop"
+    run_lvm vgcreate -s 1m group "$loop"
     for _ in {1..12}; do
-        lvm vgchange --addtag="$RANDOM$(printf 't%.0s' {1..1000})"{a,b} group
+        run_lvm vgchange --addtag="$RANDOM$(printf 't%.0s' {1..1000})"{a,b} group
         offset=$(peek disk $((4096 + 40)) 8)
         bytes=$(peek disk $((4096 + 48)) 8)
         ((offset + bytes <= 65536 - 4096)) || break
