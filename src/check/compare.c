@@ -3,6 +3,7 @@
 #include "base/bytes.h"
 
 #include <inttypes.h>
+#include <string.h>
 
 /* Steps through those leaves of a stream that are not zeros. */
 struct cursor {
@@ -20,6 +21,8 @@ struct comparison {
     const struct device *device;
     struct cursor in_image;
     struct cursor on_device;
+    uint8_t *leaf_buffer; /* NULL unless the device's map may skip what the image has stored */
+    uint64_t buffered_bytes;
 };
 
 static uint64_t scramble(uint64_t offset)
@@ -75,12 +78,45 @@ static bool is_same_leaf(const struct leaf *a, const struct leaf *b)
     return a->start == b->start && memcmp(a->digest, b->digest, DIGEST_BYTES) == 0;
 }
 
+/* NULL where the batch has no data. */
+static const uint8_t *page_at(const struct cursor *cursor, uint64_t offset)
+{
+    return cursor->batch != NULL ? batch_at(cursor->batch, align_down(offset, PAGE_BYTES)).data : NULL;
+}
+
 static uint8_t byte_at(const struct cursor *cursor, uint64_t offset)
 {
-    const uint8_t *page =
-        cursor->batch != NULL ? batch_at(cursor->batch, align_down(offset, PAGE_BYTES)).data : NULL;
+    const uint8_t *page = page_at(cursor, offset);
 
     return page != NULL ? page[offset % PAGE_BYTES] : 0;
+}
+
+/* Compares the image's current leaf once more, and reads from the device what its map has skipped of that. An
+ * earlier version of nsclone may have stored that free space, or the file system may have freed it since. */
+static bool matches_beyond_map(struct comparison *both)
+{
+    const struct device *device = both->device;
+    const uint64_t start = start_of(&both->in_image);
+
+    if (both->leaf_buffer == NULL || both->in_image.leaf == NULL || start > start_of(&both->on_device))
+        return false;
+
+    const uint64_t bytes = min_u64(LEAF_BYTES, align_down(device->disk.size_bytes - start, PAGE_BYTES));
+    static const uint8_t zeros[PAGE_BYTES];
+
+    if (!device_read(device, start, both->leaf_buffer, bytes))
+        return false;
+    both->buffered_bytes += bytes;
+    for (uint64_t at = 0; at < LEAF_BYTES; at += PAGE_BYTES) {
+        const uint8_t *stored = page_at(&both->in_image, start + at);
+        const uint8_t *found = page_at(&both->on_device, start + at);
+
+        if (stored != NULL && at < bytes)
+            found = both->leaf_buffer + at;
+        if (memcmp(stored != NULL ? stored : zeros, found != NULL ? found : zeros, PAGE_BYTES) != 0)
+            return false;
+    }
+    return true;
 }
 
 /* Finds the first byte at which the two current leaves differ. Gives false. */
@@ -118,12 +154,14 @@ static bool compare_leaves(struct comparison *both, struct losses *losses, struc
     struct cursor *ours = &both->in_image;
     struct cursor *theirs = &both->on_device;
     const bool are_zoned = both->device->disk.zone_bytes != 0 && both->image->header->disk.zone_bytes != 0;
+    bool is_device_ahead = false;
 
     do {
-        if (!advance(ours, error) || !advance(theirs, error))
+        if (!advance(ours, error) || (!is_device_ahead && !advance(theirs, error)))
             return false;
-        if (!is_same_leaf(ours->leaf, theirs->leaf))
+        if (!is_same_leaf(ours->leaf, theirs->leaf) && !matches_beyond_map(both))
             return fail_at_difference(both, result, error);
+        is_device_ahead = start_of(theirs) > start_of(ours);
     } while (ours->leaf != NULL);
 
     losses->bytes = max_u64(ours->unreadable_bytes, theirs->unreadable_bytes);
@@ -132,7 +170,7 @@ static bool compare_leaves(struct comparison *both, struct losses *losses, struc
         return fail(error, NSCLONE_DAMAGED, "%s differs from %s in its zones' write pointers",
                     both->device->name, input_name(both->image->input));
     result->matches = true;
-    result->read_bytes = device_reader_read_bytes(theirs->stream);
+    result->read_bytes = device_reader_read_bytes(theirs->stream) + both->buffered_bytes;
     return true;
 }
 
@@ -165,6 +203,11 @@ static bool check_geometry(const struct image_reader *image, const struct source
                     "%s differs from %s: it has %" PRIu64 " bytes, and the image %" PRIu64, device->name,
                     input_name(image->input), device->disk.size_bytes, disk->size_bytes);
     return true;
+}
+
+static void comparison_close(struct comparison *both)
+{
+    buffer_free(both->leaf_buffer, LEAF_BYTES);
 }
 
 bool compare_image(struct image_reader *image, const struct source *source, struct losses *losses,
@@ -204,8 +247,17 @@ bool compare_image(struct image_reader *image, const struct source *source, stru
     if (from_image == NULL || from_device == NULL || !stream_start(from_device, error))
         return false;
 
-    struct comparison both = {
-        image, source->device, {.stream = from_image}, {.stream = from_device, .losses = losses}};
+    CLEANUP(comparison_close)
+    struct comparison both = {.image = image,
+                              .device = source->device,
+                              .in_image = {.stream = from_image},
+                              .on_device = {.stream = from_device, .losses = losses}};
 
+    /* An image from a pipe cannot tell its stored ranges in advance. */
+    if (map.survey != NULL && map.survey->free_bytes != 0 && stored == NULL) {
+        both.leaf_buffer = buffer_new(LEAF_BYTES, error);
+        if (both.leaf_buffer == NULL)
+            return false;
+    }
     return compare_leaves(&both, losses, result, error);
 }

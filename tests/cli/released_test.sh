@@ -36,6 +36,21 @@ test_the_release_reads_what_needs_nothing_new_and_refuses_the_rest() {
     zstd -dc chain/* | cmp - disk
 }
 
+test_free_space_that_the_release_has_stored_is_compared() {
+    build_released
+    noise disk $(((4 << 20) + 5000))
+    mkswap -q disk 3000 2>/dev/null
+    "$released" snapshot -q --map fs disk image
+    nsclone verify image --against disk
+    nsclone verify - --against disk < <(cat image)
+    flip disk $((1 << 20))
+    exits 4 nsclone verify image --against disk
+    exits 4 nsclone verify - --against disk < <(cat image)
+    flip disk $((1 << 20))
+    flip disk $(((4 << 20) + 4999))
+    exits 4 nsclone verify - --against disk < <(cat image)
+}
+
 test_a_chain_of_the_release_goes_on_page_by_page() {
     local point=0 image program
 
