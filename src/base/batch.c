@@ -13,7 +13,7 @@ struct batch *batch_new(struct error *error)
 
     if (batch == NULL)
         return NULL;
-    batch->payload.data = buffer_new(BUFFERS_BYTES, error);
+    batch->payload.data = buffer_new_inherited(BUFFERS_BYTES, error);
     if (batch->payload.data == NULL)
         return NULL;
     batch->payload.metadata = batch->payload.data + BATCH_DATA_BYTES;

@@ -45,7 +45,7 @@ bool is_zero(const uint8_t *bytes, size_t count)
 }
 
 /* Huge pages save most page faults and give the kernel long segments, but need an aligned address. */
-uint8_t *buffer_new(size_t bytes, struct error *error)
+uint8_t *buffer_new_inherited(size_t bytes, struct error *error)
 {
     const size_t length = align_up(bytes, LEAF_BYTES);
     uint8_t *area =
@@ -62,11 +62,19 @@ uint8_t *buffer_new(size_t bytes, struct error *error)
         munmap(area, skip);
     munmap(area + skip + length, HUGE_PAGE_BYTES - skip);
     madvise(area + skip, length, MADV_HUGEPAGE);
-    /* A watchdog may be forked at any time. Every page of the buffer would then fault again, perhaps in a
-     * live copy's pause, and an older kernel could deliver a direct read that is in flight to the child's
-     * page. */
-    madvise(area + skip, length, MADV_DONTFORK);
     return area + skip;
+}
+
+/* A watchdog may be forked at any time. Every page of an inherited buffer would then fault again, perhaps in
+ * a live copy's pause, and an older kernel could deliver a direct read that is in flight to the child's page.
+ */
+uint8_t *buffer_new(size_t bytes, struct error *error)
+{
+    uint8_t *buffer = buffer_new_inherited(bytes, error);
+
+    if (buffer != NULL)
+        madvise(buffer, align_up(bytes, LEAF_BYTES), MADV_DONTFORK);
+    return buffer;
 }
 
 void buffer_free(uint8_t *buffer, size_t bytes)

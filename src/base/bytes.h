@@ -97,6 +97,10 @@ static inline uint64_t take_u64(const uint8_t **cursor)
 
 bool is_zero(const uint8_t *bytes, size_t count);
 
-/* Zeroed, page-aligned memory for I/O. buffer_free takes the same `bytes`, and accepts NULL. */
+/* Zeroed, page-aligned memory for I/O. A forked child does not inherit it. */
 uint8_t *buffer_new(size_t bytes, struct error *error) MUST_CHECK;
+/* The same, for what a struct nsclone_reader keeps: a program may open a reader and then fork, as nbdkit
+ * does. */
+uint8_t *buffer_new_inherited(size_t bytes, struct error *error) MUST_CHECK;
+/* Takes the `bytes` that the buffer was made with. Accepts NULL. */
 void buffer_free(uint8_t *buffer, size_t bytes);

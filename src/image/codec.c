@@ -280,7 +280,7 @@ uint8_t *codec_expand_frame(struct codec *codec, uint32_t thread, const uint8_t 
     if (!make_expander(lane, error))
         return NULL;
     if (lane->expanded == NULL)
-        lane->expanded = buffer_new(BATCH_DATA_BYTES, error);
+        lane->expanded = buffer_new_inherited(BATCH_DATA_BYTES, error);
     if (lane->expanded != NULL)
         ZSTD_decompressDCtx(lane->expander, lane->expanded, BATCH_DATA_BYTES, frame, frame_bytes);
     return lane->expanded;

@@ -21,7 +21,7 @@ bool buffer_reserve(struct growing_buffer *buffer, size_t bytes, struct error *e
     if (buffer->bytes != NULL && buffer->capacity >= bytes)
         return true;
     buffer_free(buffer->bytes, buffer->capacity);
-    *buffer = (struct growing_buffer){buffer_new(bytes, error), bytes};
+    *buffer = (struct growing_buffer){buffer_new_inherited(bytes, error), bytes};
     return buffer->bytes != NULL;
 }
 
