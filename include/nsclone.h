@@ -18,7 +18,7 @@ extern "C" {
 
 /* The version of this header. nsclone_version() gives the version of the library that is running. */
 #define NSCLONE_VERSION_MAJOR 1
-#define NSCLONE_VERSION_MINOR 4
+#define NSCLONE_VERSION_MINOR 5
 #define NSCLONE_VERSION_PATCH 0
 
 #define NSCLONE_API __attribute__((visibility("default")))

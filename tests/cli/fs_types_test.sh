@@ -123,6 +123,7 @@ for n in range(int(sys.argv[1])):
     json '.partitions[0].skipped_bytes > 10000000'
 
     truncate -s 16M log
+    cp --sparse=never clean disk
     format xfs disk -l logdev=log
     expect_whole_copy "log is on another device"
 }

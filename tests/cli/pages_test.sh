@@ -94,7 +94,7 @@ test_a_tracked_pass_sends_only_the_changed_pages() {
 # The first pass leaves free space out, and the last reads it beside a write. Only one page was written, but the leaf must add up.
 test_a_page_that_differs_without_a_write_is_sent_too() {
     head -c 64M /dev/urandom >disk
-    mkfs.ext4 -qF -b 4096 -E nodiscard disk
+    mkswap -q disk 2>/dev/null
     attach disk
     exits 0 nsclone snapshot --json --live --map fs "$loop" image --on-pause "$(one_page "$loop" 16003)"
     json '.tracker == "ebpf" and .data_bytes < .size_bytes / 2'

@@ -41,16 +41,16 @@ test_tracked_backups_of_a_scsi_disk_tell_monitoring_from_writing() {
     disk=$REPLY
     defer nsclone track -q --stop "$PWD/folder"
     tracked_backup "$disk"
-    write_noise "$disk" 128 4
+    write_noise "$disk" 128 64
     sg_turs "$disk"
     sg_sync "$disk"
     sg_inq "$disk" >/dev/null
     reads_only 64 "$disk"
 
-    # This command carries no data, and zeroes the page that was written.
+    # This command carries no data, and zeroes a page that was written.
     sg_write_same --16 --ndob --lba 256 --num 8 "$disk"
     cmp -n 4K -i 128K:0 "$disk" /dev/zero
-    reads_all "" "$disk"
+    reads_all "" "$disk" --map full
 }
 
 test_tracked_backups_of_a_namespace_place_what_they_can() { # any kernel

@@ -1,9 +1,10 @@
 /* The free space of a btrfs on one device: what lies in no chunk, and in each place of a chunk, what the
  * extent tree does not list. That tree has the extents of all subvolumes and snapshots, and the trees' own
  * nodes. The caches of free space are derived from it, and are not used. */
+#include "map/fs/btrfs.h"
+
 #include "base/bytes.h"
 #include "map/fs/btrfs_chunks.h"
-#include "map/fs/table.h"
 
 #define RESERVED_BYTES MIB /* at the start: for boot loaders, and the first superblock */
 #define SPARE_SUPERBLOCK_BYTES (64 * KIB)

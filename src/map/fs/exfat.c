@@ -1,10 +1,11 @@
 /* The free space of exFAT. Its bitmap has no checksum, so it must have exactly those clusters in use that the
  * files own. */
+#include "map/fs/exfat.h"
+
 #include "base/bytes.h"
 #include "base/container_of.h"
 #include "map/fs/bitmap.h"
 #include "map/fs/cluster_heap.h"
-#include "map/fs/table.h"
 
 enum {
     BOOT_NAME = 3,

@@ -1,8 +1,9 @@
 /* The free space of ext2, ext3 and ext4: from the bitmaps, or from the kernel while they may be changing. */
+#include "map/fs/ext.h"
+
 #include "base/sysfs.h"
 #include "map/fs/ext_bitmaps.h"
 #include "map/fs/getfsmap.h"
-#include "map/fs/table.h"
 
 #include <string.h>
 

@@ -1,9 +1,10 @@
 /* The free space of FAT12, FAT16 and FAT32. Nothing there has a checksum. So the copies of the table must be
  * the same, and must have exactly those clusters in use that the files own. */
+#include "map/fs/fat.h"
+
 #include "base/bytes.h"
 #include "map/fs/bitmap.h"
 #include "map/fs/cluster_heap.h"
-#include "map/fs/table.h"
 
 enum {
     BOOT_SECTOR_BYTES = 11,

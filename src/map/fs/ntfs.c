@@ -1,9 +1,10 @@
 /* The free space of NTFS. Its bitmap has no checksum, so it must have exactly those clusters in use that the
  * files own. The spare boot sector lies after the last cluster. */
+#include "map/fs/ntfs.h"
+
 #include "base/bytes.h"
 #include "map/fs/bitmap.h"
 #include "map/fs/ntfs_mft.h"
-#include "map/fs/table.h"
 
 #include <strings.h>
 

@@ -15,8 +15,8 @@ struct fs_query {
     /* The map's results. It may leave `reason` and `watched_bytes` as they are. */
     uint64_t estimated_bytes;
     const char *reason; /* why the free space is known, for the user */
-    uint64_t
-        watched_bytes; /* from the volume's start: a later write there voids the ranges; see map/fs_watch.h */
+    /* A later write to so many bytes at the volume's start voids the ranges; see map/fs_watch.h. */
+    uint64_t watched_bytes;
 
     /* Two doubts that extend to other volumes. */
     bool seems_in_use;

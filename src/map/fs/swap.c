@@ -1,7 +1,8 @@
 /* Linux's swap space. Only its first page outlives a boot. Swap that holds a hibernated system has another
  * signature, and never comes here. */
+#include "map/fs/swap.h"
+
 #include "base/bytes.h"
-#include "map/fs/table.h"
 
 #define SIGNATURE "SWAPSPACE2" /* at the end of the first page, whose size is that of the system's pages */
 #define SYSTEM_PAGE_BYTES_MAX (64 * KIB)

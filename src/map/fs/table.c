@@ -1,5 +1,13 @@
 #include "map/fs/table.h"
 
+#include "map/fs/btrfs.h"
+#include "map/fs/exfat.h"
+#include "map/fs/ext.h"
+#include "map/fs/fat.h"
+#include "map/fs/ntfs.h"
+#include "map/fs/swap.h"
+#include "map/fs/xfs.h"
+
 #include <string.h>
 
 /* To add a file system, write its fs_map_function in a file of this folder, and add a row. swap.c is the

@@ -11,5 +11,3 @@ struct fs_kind {
 
 /* NULL if the table has no such row. */
 const struct fs_kind *fs_kind_find(const char *type);
-
-fs_map_function btrfs_map, exfat_map, ext_map, fat_map, ntfs_map, swap_map, xfs_map;

@@ -1,8 +1,9 @@
 /* The free space of XFS. On the disk, each allocation group lists it in two B+trees, by block and by size.
  * The two must agree with each other, and with the counts of the group and of the superblock. */
+#include "map/fs/xfs.h"
+
 #include "base/bytes.h"
 #include "map/fs/getfsmap.h"
-#include "map/fs/table.h"
 #include "map/fs/tally.h"
 #include "map/fs/xfs_health.h"
 #include "map/fs/xfs_log.h"
