@@ -4,6 +4,7 @@
 #include "device/signature.h"
 #include "device/stack.h"
 
+#include <assert.h>
 #include <string.h>
 
 enum {
@@ -202,6 +203,7 @@ static bool check_against_kernel(const struct search *search, const struct lvm_m
 
 static bool check_group(const struct search *search, const struct lvm_member *keeper)
 {
+    assert(keeper->label.text != NULL);
     if (!keeper->is_in_group)
         return doubt(search->error, "its metadata does not list it; run vgck");
     for (size_t i = 0; i < search->member_count; i++) {

@@ -129,7 +129,7 @@ for n in range(int(sys.argv[1])):
 }
 
 test_btrfs() {
-    local options mount_options=compress=zstd,nodiscard
+    local options
 
     also() {
         btrfs -q subvolume snapshot . snapshot
@@ -139,7 +139,7 @@ test_btrfs() {
     }
     for options in "230 -m dup -d dup" "80 -m single -n 4096 --csum xxhash -R ^free-space-tree" "80 --mixed --csum sha256"; do
         # shellcheck disable=SC2086
-        aged_disk btrfs $options
+        mount_options=compress=zstd,nodiscard aged_disk btrfs $options
         copy_is_sound btrfs
         cmp -i 64M -n 4096 disk restored
     done
@@ -147,12 +147,10 @@ test_btrfs() {
 
 # Debian's btrfs-progs hides this feature, so the empty file system was made with a later version.
 test_btrfs_with_a_block_group_tree() {
-    local mount_options=compress=lzo,nodiscard
-
     noise disk 128M
     nsclone restore -qf --holes keep "$ROOT/tests/fuzz/disks/btrfs-block-group-tree.nsc" disk
     btrfs inspect-internal dump-super disk | grep -q BLOCK_GROUP_TREE
-    age_fs btrfs disk 8000
+    mount_options=compress=lzo,nodiscard age_fs btrfs disk 8000
     head -c 1M /dev/urandom >>disk
     copy_is_sound btrfs
 }

@@ -97,7 +97,7 @@ signal_connections() {
 
     for child in $(pgrep -P "$sshd"); do
         pkill "-$1" -P "$child" || true
-        kill "-$1" "$child"
+        kill "-$1" "$child" 2>/dev/null || true # it may have ended with its children
     done
 }
 

@@ -3,13 +3,11 @@
 
 # An EFI system partition, and LVM with a root volume in two pieces and with swap. Sets $disk.
 server_disk() {
-    local lvm_activation=1
-
     old_data disk 72M
     printf 'label: gpt\n1MiB,8MiB,uefi\n9MiB,,lvm\n' | sfdisk -q disk
     attach --partscan disk
     disk=$loop
-    lvm_on "${disk}p2"
+    lvm_activation=1 lvm_on "${disk}p2"
     vgcreate -qq -s 1m server "${disk}p2"
     defer vgchange -qqan server
     lvcreate -qq -L 12m -n root server

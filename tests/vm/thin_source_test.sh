@@ -17,7 +17,7 @@ mapped_ranges() {
 held_snapshot() {
     local fields
 
-    read -ra fields < <(dmsetup status --noflush "${1:-pool}")
+    read -ra fields < <(dmsetup status --noflush pool)
     echo "${fields[6]}"
 }
 
@@ -256,7 +256,7 @@ test_a_scsi_disk_with_large_blocks_is_mapped_through_multipath() { # any kernel
     thin_scsi_disk sector_size=4096 unmap_granularity=16 unmap_alignment=3 add_host=2
     load_module dm_round_robin
     await test -e /sys/bus/pseudo/devices/adapter1/host*/target*/*/block
-    printf -v paths '%s 1 ' $(cat /sys/bus/pseudo/devices/adapter?/host*/target*/*/block/*/dev)
+    paths=$(sed 's/$/ 1/' /sys/bus/pseudo/devices/adapter?/host*/target*/*/block/*/dev | xargs)
     map_device paths "0 65536 multipath 0 0 1 1 round-robin 0 2 1 $paths"
     map_device part "0 32768 linear /dev/mapper/paths 8200"
     scribble /dev/mapper/paths 2 4

@@ -4,6 +4,8 @@
 
 #include "base/bytes.h"
 
+#include <assert.h>
+
 #define RECORD_MAGIC UINT32_C(0xfeedbabe)
 
 enum {
@@ -33,6 +35,7 @@ struct log {
 /* The index goes round the ring. */
 static bool read_sector(struct log *log, uint64_t index)
 {
+    assert(log->sector_count > 0);
     return query_read(log->query, log->super->log.start + index % log->sector_count * SECTOR_BYTES,
                       log->sector, SECTOR_BYTES);
 }
