@@ -1,5 +1,5 @@
 # Tells CTest of every test. CTest reads this file each time it starts, so a new shell test or cmocka case needs no
-# entry here, and CI, KERNEL and SEEDS need no new configuration. CMakeLists.txt in this folder sets the variables.
+# entry here, and CI, KERNEL, LONG and SEEDS need no new configuration. CMakeLists.txt in this folder sets the variables.
 cmake_policy(VERSION 3.16)
 
 # The tests that only compute give way to those that measure time.
@@ -39,7 +39,7 @@ function(register_build part preset)
 endfunction()
 
 # Sets `tests` to the shell tests of a folder, each as GROUP/NAME, and `marked_tests` to those whose first line ends
-# with the mark, as a comment.
+# with the mark, as a comment. Those that are marked "long" are left out, except with LONG.
 function(find_shell_tests folder mark)
     set(tests "")
     set(marked_tests "")
@@ -47,6 +47,9 @@ function(find_shell_tests folder mark)
     foreach(file ${files})
         string(REGEX REPLACE ".*/(.*)_test\\.sh$" "\\1" group ${file})
         file(STRINGS ${file} lines REGEX "^test_[a-z0-9_]+\\(\\)")
+        if("$ENV{LONG}" STREQUAL "")
+            list(FILTER lines EXCLUDE REGEX "# long$")
+        endif()
         foreach(line ${lines})
             if(line MATCHES "^test_([a-z0-9_]+)\\(\\)(.*# ${mark}$)?")
                 list(APPEND tests ${group}/${CMAKE_MATCH_1})
@@ -73,7 +76,7 @@ function(register_cli)
     endforeach()
 endfunction()
 
-# The tests that are marked "any kernel" are dealt out among the kernels, except before a release, with SEEDS.
+# The tests that are marked "any kernel" are dealt out among the kernels, except with LONG.
 function(register_vm kernel)
     set(run env KERNEL=${kernel} ${root}/tests/vm/run)
     set(work ${build}/tests/vm/guest-${kernel})
@@ -87,7 +90,7 @@ function(register_vm kernel)
     foreach(test ${tests})
         list(FIND marked_tests ${test} index)
         math(EXPR turn "${index} % ${kernel_count}")
-        if(index GREATER -1 AND NOT turn EQUAL kernel_index AND "$ENV{SEEDS}" STREQUAL "")
+        if(index GREATER -1 AND NOT turn EQUAL kernel_index AND "$ENV{LONG}" STREQUAL "")
             continue()
         endif()
         get_filename_component(name ${test} NAME)
@@ -114,8 +117,9 @@ endfunction()
 
 function(register_matrix kernel)
     separate_arguments(seeds UNIX_COMMAND "$ENV{SEEDS}")
-    if(seeds STREQUAL "")
-        # The cells in which a full queue has lost data, and one for each other I/O path.
+    list(GET kernels -1 newest_kernel)
+    if(seeds STREQUAL "" AND (kernel STREQUAL newest_kernel OR NOT "$ENV{LONG}" STREQUAL ""))
+        # The cells in which a full queue has lost data on Linux 6.12, and one for each other I/O path.
         register_cells(${kernel} 1 default passthrough-shallow-slow-small-unpinned passthrough-shallow-slow-small-pinned
             block-shallow-slow-small-unpinned sync-deep-fast-large-pinned)
     endif()

@@ -1,6 +1,8 @@
 """Runs each verb with each of its options, and with each pair of them, as its own --help lists them.
 
 usage: pairs.py NSCLONE   in a directory with the files disk and key
+
+Without LONG in the environment, only every third pair is run.
 """
 import itertools
 import json
@@ -127,7 +129,9 @@ def cases():
     verbs = re.findall(r"^  nsclone ([a-z]+)", output_of("--help"), re.MULTILINE)
     assert set(verbs) == set(OPERANDS), verbs
     for verb in verbs:
-        for first, second in itertools.combinations([[], *options_of(verb)], 2):
+        for number, (first, second) in enumerate(itertools.combinations([[], *options_of(verb)], 2)):
+            if first and number % 3 != 0 and not os.environ.get("LONG"):
+                continue
             if first and first[0].split("=")[0] == second[0].split("=")[0]:
                 continue
             if verb in ("snapshot", "backup", "flatten") and is_slow(first, second):

@@ -110,7 +110,7 @@ test_the_quickstart_works() {
     grep -q identical out
 }
 
-test_the_emulated_example_works() {
+test_the_emulated_example_works() { # long
     BUILD=${NSCLONE%/*} "$ROOT/examples/emulated.sh" >out
     grep -q "counted 0 reads" out
     grep -q identical out

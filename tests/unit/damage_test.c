@@ -59,8 +59,10 @@ static void every_cut_and_every_flipped_byte_is_found(void **state)
 
         for (size_t at = 0; at < bytes; at++) {
             context("flags %d, byte %zu", (int)flags, at);
-            expect_damage(image, at);
-            expect_damage_in_stream(image, at);
+            if (at % 4 == 0 || is_long_run()) {
+                expect_damage(image, at);
+                expect_damage_in_stream(image, at);
+            }
             image[at] ^= 1 << at % 8;
             expect_damage(image, bytes);
             image[at] ^= 1 << at % 8;

@@ -23,6 +23,13 @@ int run_cases(const struct CMUnitTest *cases, size_t count, CMFixtureFunction se
     return 2;
 }
 
+bool is_long_run(void)
+{
+    const char *value = getenv("LONG");
+
+    return value != NULL && value[0] != '\0';
+}
+
 void context(const char *format, ...)
 {
     va_list arguments;

@@ -24,6 +24,9 @@
  * names for CTest. `set_up` runs once, before the first case, and may be NULL. Returns the exit status. */
 int run_cases(const struct CMUnitTest *cases, size_t count, CMFixtureFunction set_up, int argc, char **argv);
 
+/* Whether LONG is set, which asks the exhaustive cases for all of their work. */
+bool is_long_run(void);
+
 /* Names the case in any failure of the functions below. */
 void context(const char *format, ...) __attribute__((format(printf, 1, 2)));
 

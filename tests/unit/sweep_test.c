@@ -429,6 +429,8 @@ static void sweep(void **state)
 
     for (fault.kind = 0; fault.kind < FAULT_KINDS; fault.kind++) {
         for (fault.mode = 0; fault.mode < (fault.kind == TRANSFER ? FAULT_MODES : SHORT); fault.mode++) {
+            if (fault.mode == FOR_GOOD && fault.kind != SYNC && !is_long_run())
+                continue;
             for (fault.number = 0; run_with_fault(scenario); fault.number++)
                 runs++;
         }

@@ -83,7 +83,7 @@ model_write() {
     nvme write "$1" -s "$2" -c $(($3 - 1)) -z $(($3 * 512)) -d written "${@:4}" &>write.log
 }
 
-test_model_identifies_itself_to_nvme_cli_and_the_kernel() { # any kernel
+test_model_identifies_itself_to_nvme_cli_and_the_kernel() { # long
     local device words
 
     emu_start model odd,capacity=100000,mdts=128K,wzsl=256K,dmrl=7,dmrsl=4800,dmsl=9600,nabsn=96,nabo=12,\
@@ -106,7 +106,7 @@ npdgl=72,npdal=144,nprg=6,npra=3,nors=60,serial=S123
     emu_stop model
 }
 
-test_model_maps_whole_units_a_page_at_a_time() { # any kernel
+test_model_maps_whole_units_a_page_at_a_time() { # long
     local device far=$((24 << 32))
 
     emu_start model odd,size=1P
@@ -124,7 +124,7 @@ test_model_maps_whole_units_a_page_at_a_time() { # any kernel
     emu_stop model
 }
 
-test_model_keeps_only_what_was_made_durable() { # any kernel
+test_model_keeps_only_what_was_made_durable() { # long
     local device
 
     emu_start model odd,size=1M
@@ -143,7 +143,7 @@ test_model_keeps_only_what_was_made_durable() { # any kernel
     emu_stop model
 }
 
-test_model_deallocates_as_badly_as_it_is_told_to() { # any kernel
+test_model_deallocates_as_badly_as_it_is_told_to() { # long
     local device
 
     emu_start model ragged,size=1M,deallocated=ff
@@ -162,7 +162,7 @@ test_model_deallocates_as_badly_as_it_is_told_to() { # any kernel
     emu_stop model
 }
 
-test_model_fails_with_the_statuses_of_a_drive() { # any kernel
+test_model_fails_with_the_statuses_of_a_drive() { # long
     local device
 
     emu_start model dulbe,size=1M,capacity=16,wzsl=16K,dmrl=1
@@ -180,7 +180,7 @@ test_model_fails_with_the_statuses_of_a_drive() { # any kernel
     emu_stop model
 }
 
-test_model_serves_several_block_devices_at_once() { # any kernel
+test_model_serves_several_block_devices_at_once() { # long
     emu_start first 4k,size=4M,multipath,bogus_ids
     emu_start second old,size=4M,deallocated=unreported,bogus_ids
     model_expect_sysfs "$(emu_device first)" queue/logical_block_size=4096
@@ -196,7 +196,7 @@ test_model_serves_several_block_devices_at_once() { # any kernel
     emu_stop_all
 }
 
-test_model_creates_and_deletes_namespaces() { # any kernel
+test_model_creates_and_deletes_namespaces() { # long
     local controller device words
 
     emu_start model management,empty,thin,total_capacity=20G,size_granularity=1M,lbaf0=512,\
@@ -233,7 +233,7 @@ lbaf2=4096:rp=2:metadata_size=8,lbaf17=4096:tlbaag=6:capacity_granularity=8G:uni
 }
 
 # The guards are those that the NVM command set gives for 4 KiB of zeros.
-test_model_generates_and_checks_protection_information() { # any kernel
+test_model_generates_and_checks_protection_information() { # long
     local device pract=$((1 << 29)) check_all=$((7 << 26))
     local -a read_one=(-n 1 --opcode=2 --read --raw-binary --data-len=4112 --cdw10=5)
 
@@ -261,7 +261,7 @@ test_model_generates_and_checks_protection_information() { # any kernel
     emu_stop model
 }
 
-test_model_has_zones_that_the_kernel_accepts() { # any kernel
+test_model_has_zones_that_the_kernel_accepts() { # long
     local device
 
     emu_start model size=768K,zone_blocks=256,zone_capacity=192,max_open=1,max_active=2
@@ -296,7 +296,7 @@ test_model_has_zones_that_the_kernel_accepts() { # any kernel
     emu_stop model
 }
 
-test_model_describes_key_value_namespaces_sets_and_streams() { # any kernel
+test_model_describes_key_value_namespaces_sets_and_streams() { # long
     local device words
 
     emu_start model csi=kv,size=1M,format=1
@@ -317,7 +317,7 @@ test_model_describes_key_value_namespaces_sets_and_streams() { # any kernel
     emu_stop model
 }
 
-test_model_fails_on_marked_blocks_until_they_are_rewritten() { # any kernel
+test_model_fails_on_marked_blocks_until_they_are_rewritten() { # long
     local device
 
     emu_start model size=1M,glss,write_uncorrectable
@@ -338,7 +338,7 @@ test_model_fails_on_marked_blocks_until_they_are_rewritten() { # any kernel
     emu_stop model
 }
 
-test_model_works_out_ten_million_extents() { # any kernel
+test_model_works_out_ten_million_extents() { # long
     local device every=200000 last=$((200000 * 9999999))
 
     emu_start model size=1P,pattern_every=$every,pattern_blocks=8,pattern_count=10000000

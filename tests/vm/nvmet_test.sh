@@ -88,7 +88,7 @@ nvmet_image() {
     nsclone snapshot -q disk image
 }
 
-test_a_round_trip_through_nvmet_is_exact_and_thin() {
+test_a_round_trip_through_nvmet_is_exact_and_thin() { # any kernel
     local io node
 
     nvmet_start 1
@@ -154,7 +154,7 @@ nvmet_expect_exact_copies() {
     done
 }
 
-test_copies_outlast_the_loss_of_either_path_and_of_both_for_30_seconds() {
+test_copies_outlast_the_loss_of_either_path_and_of_both_for_30_seconds() { # any kernel
     local log
 
     nvmet_start_copies
@@ -175,7 +175,7 @@ test_copies_outlast_the_loss_of_either_path_and_of_both_for_30_seconds() {
 }
 
 # As when the target loses power, and with it the writes that it had acknowledged from its cache.
-test_writes_that_an_outage_has_lost_are_noticed() {
+test_writes_that_an_outage_has_lost_are_noticed() { # any kernel
     local io nsid=0
 
     nvmet_start 2

@@ -18,7 +18,7 @@ server_disk() {
     mkswap -q /dev/server/swap
 }
 
-test_a_whole_server_disk_is_copied_while_it_is_in_use() {
+test_a_whole_server_disk_is_copied_while_it_is_in_use() { # any kernel
     local name
 
     server_disk
@@ -134,7 +134,7 @@ PYTHON
 }
 
 # Linux keeps a note of the damage that it comes across since 6.9, and xfs_spaceman shows it.
-test_a_mounted_xfs_with_known_damage_is_copied_whole() {
+test_a_mounted_xfs_with_known_damage_is_copied_whole() { # any kernel
     local is_healthy=true
 
     truncate -s 40M disk

@@ -42,7 +42,7 @@ dumped_ranges() {
         END { printf "%.0f\n", end * sectors - 1 }' dump
 }
 
-test_only_the_mapped_chunks_of_a_thin_volume_are_read() {
+test_only_the_mapped_chunks_of_a_thin_volume_are_read() { # any kernel
     local volume=/dev/mapper/volume before
 
     thin_pool 48 64 skip_block_zeroing
@@ -216,7 +216,7 @@ thin_scsi_disk() {
     disk=$REPLY
 }
 
-test_only_the_mapped_blocks_of_a_scsi_disk_are_read() {
+test_only_the_mapped_blocks_of_a_scsi_disk_are_read() { # any kernel
     local before
 
     thin_scsi_disk

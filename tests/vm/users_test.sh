@@ -41,7 +41,7 @@ raid_health() {
     [[ $(dmsetup status "$1") == *" $2 "* ]]
 }
 
-test_only_a_leg_that_is_in_sync_counts_as_a_mirror() {
+test_only_a_leg_that_is_in_sync_counts_as_a_mirror() { # any kernel
     load_module dm_raid
     load_module raid1
     load_module dm_mirror
