@@ -4,8 +4,6 @@
 
 #include "base/bytes.h"
 
-#include <assert.h>
-
 #define RECORD_MAGIC UINT32_C(0xfeedbabe)
 
 enum {
@@ -29,13 +27,12 @@ struct log {
     struct fs_query *query;
     const struct xfs_super *super;
     uint64_t sector_count;
-    uint8_t sector[SECTOR_BYTES];
+    uint8_t *sector; /* the one that was read last */
 };
 
 /* The index goes round the ring. */
-static bool read_sector(struct log *log, uint64_t index)
+static bool read_sector(const struct log *log, uint64_t index)
 {
-    assert(log->sector_count > 0);
     return query_read(log->query, log->super->log.start + index % log->sector_count * SECTOR_BYTES,
                       log->sector, SECTOR_BYTES);
 }
@@ -56,7 +53,7 @@ static bool needs_replay(const struct log *log)
 }
 
 /* *head is from 1 to the number of sectors. */
-static bool find_head(struct log *log, uint32_t cycle, uint64_t *head)
+static bool find_head(const struct log *log, uint32_t cycle, uint64_t *head)
 {
     uint64_t last_of_cycle = 0;
 
@@ -74,7 +71,7 @@ static bool find_head(struct log *log, uint32_t cycle, uint64_t *head)
 }
 
 /* A crash can leave a gap before the head, or a newer record after it. xfs_admin leaves blanks after it. */
-static bool check_around_head(struct log *log, uint32_t cycle, uint64_t head)
+static bool check_around_head(const struct log *log, uint32_t cycle, uint64_t head)
 {
     const uint64_t count = log->sector_count;
     const uint64_t reach = min_u64(IN_FLIGHT_SECTORS, count / 2);
@@ -93,7 +90,7 @@ static bool check_around_head(struct log *log, uint32_t cycle, uint64_t head)
 }
 
 /* The header has been read, and lies so many sectors before the head. */
-static bool check_last_record(struct log *log, uint64_t head, uint64_t distance)
+static bool check_last_record(const struct log *log, uint64_t head, uint64_t distance)
 {
     const uint64_t buffer_bytes = load_be32(log->sector + RECORD_BUFFER_BYTES);
     const bool has_long_header =
@@ -116,7 +113,8 @@ static bool check_last_record(struct log *log, uint64_t head, uint64_t distance)
 
 bool xfs_log_check_clean(struct fs_query *query, const struct xfs_super *super)
 {
-    struct log log = {query, super, (super->log.end - super->log.start) / SECTOR_BYTES, {0}};
+    uint8_t sector[SECTOR_BYTES] = {0};
+    const struct log log = {query, super, (super->log.end - super->log.start) / SECTOR_BYTES, sector};
     uint64_t head = 0;
 
     if (log.sector_count <= RECORD_SECTORS_MAX)
