@@ -31,7 +31,7 @@ jobs:
 
       # The tests need Debian 12 for its packages and guest kernels. They also need root with the runner's /dev, for
       # loop devices, mounts and eBPF, and a /var/tmp on a real file system, for O_DIRECT and immutable files.
-      - name: Run every test
+      - name: Run the tests
         run: |
           sudo mkdir -m 1777 /mnt/tests
           docker run --rm --init --privileged \

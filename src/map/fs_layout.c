@@ -4,7 +4,6 @@
 #include "device/signature.h"
 #include "device/stack.h"
 
-#include <assert.h>
 #include <string.h>
 
 enum {
@@ -201,9 +200,9 @@ static bool check_against_kernel(const struct search *search, const struct lvm_m
     return true;
 }
 
-static bool check_group(const struct search *search, const struct lvm_member *keeper)
+/* `text` is the metadata that the keeper holds. */
+static bool check_group(const struct search *search, const struct lvm_member *keeper, const char *text)
 {
-    assert(keeper->label.text != NULL);
     if (!keeper->is_in_group)
         return doubt(search->error, "its metadata does not list it; run vgck");
     for (size_t i = 0; i < search->member_count; i++) {
@@ -212,7 +211,7 @@ static bool check_group(const struct search *search, const struct lvm_member *ke
         if (!member->is_in_group)
             continue;
         if (search->layout->places[search->member_places[i]].kind == PLACE_FREE ||
-            (member->label.text != NULL && strcmp(member->label.text, keeper->label.text) != 0))
+            (member->label.text != NULL && strcmp(member->label.text, text) != 0))
             return doubt(search->error, "the copies of its metadata differ; run vgck");
         if (!check_against_kernel(search, member))
             return false;
@@ -284,19 +283,19 @@ static bool take_group(struct search *search, struct lvm_group *group)
 static bool add_group(struct search *search, size_t index)
 {
     const struct lvm_member *keeper = &search->members[index];
+    const char *text = keeper->label.text;
     struct fs_place *place = &search->layout->places[search->member_places[index]];
     CLEANUP(lvm_group_close) struct lvm_group group = {0};
 
-    if (keeper->label.text == NULL || place->kind == PLACE_FREE)
+    if (text == NULL || place->kind == PLACE_FREE)
         return true;
     for (size_t i = 0; i < search->member_count; i++) {
         free(search->members[i].free.list);
         search->members[i].free = (struct pieces){0};
         search->members[i].is_in_group = false;
     }
-    if (lvm_group_read(&group, keeper->label.text, search->members, search->member_count, search->task,
-                       search->error) &&
-        check_group(search, keeper))
+    if (lvm_group_read(&group, text, search->members, search->member_count, search->task, search->error) &&
+        check_group(search, keeper, text))
         return take_group(search, &group);
     copy_whole(place, search->error->message);
     return search->error->cause == CAUSE_DOUBT;

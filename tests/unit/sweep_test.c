@@ -1,5 +1,6 @@
 /* Fails the Nth transfer, sync, allocation and NVMe command of each job, for every N: once, for good, and
- * short. The linker puts the functions below between the library and the system. */
+ * short. Without LONG, only syncs fail for good. The linker puts the functions below between the library and
+ * the system. */
 #include "support.h"
 
 #include "base/ring.h"
