@@ -145,3 +145,11 @@ test_it_is_mentioned_where_it_would_help() {
     says "--map fs"
     nsclone probe disk | grep -q -- "--map fs"
 }
+
+# One bit for each of its blocks would take 256 MiB.
+test_a_vast_ext4_is_mapped_in_little_memory() {
+    truncate -s 8T disk
+    mkfs.ext4 -q -N 1024 -O ^has_journal,^resize_inode,sparse_super2 disk
+    exits 0 prlimit --data=$((128 << 20)) "$NSCLONE" map --map fs disk
+    says "skipping the free 8.0 TiB"
+}

@@ -168,6 +168,9 @@ static bool scan_groups(struct fs_query *query, ext2_filsys fs)
     walk->scan = (struct bitmap_scan){.query = query,
                                       .origin_bytes = (uint64_t)fs->super->s_first_data_block * fs->blocksize,
                                       .cluster_bytes = (uint64_t)fs->blocksize << fs->cluster_ratio_bits};
+
+    /* By default, the check of the descriptors takes one bit for each block: 512 MiB at 16 TiB. */
+    fs->default_bitmap_type = EXT2FS_BMAP64_RBTREE;
     if (EXT2_CLUSTERS_PER_GROUP(fs->super) > 8 * fs->blocksize || ext2fs_check_desc(fs) != 0)
         return doubt(query->error, "its group descriptors are damaged; run e2fsck");
     if (!list_tables(walk))
