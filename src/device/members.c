@@ -212,3 +212,17 @@ bool find_outside_members(const struct users *users, struct text *what)
     }
     return false;
 }
+
+bool has_array_above(const struct users *users)
+{
+    char directory[PATH_MAX];
+
+    for (size_t i = 0; i < users->stack.count; i++) {
+        const struct stack_entry *entry = &users->stack.entries[i];
+
+        if (entry->relation == RELATION_ABOVE && sysfs_directory("block", entry->device, directory) &&
+            sysfs_has(directory, "md"))
+            return true;
+    }
+    return false;
+}

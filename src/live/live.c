@@ -3,6 +3,7 @@
 #include "base/process.h"
 #include "base/scratch.h"
 #include "device/changes.h"
+#include "device/members.h"
 #include "live/catch_up.h"
 #include "live/handover.h"
 #include "live/hindrances.h"
@@ -143,7 +144,17 @@ static bool would_overrun(const struct live *live, const struct attempt *attempt
 }
 
 /* A few writes may follow a freeze, as when md marks its array clean. They are copied without a thaw, which
- * would only bring them on again. */
+ * would only bring them on again. Without a tracker that takes a whole read, so it is done only for md. */
+static bool has_only_stragglers(const struct live *live)
+{
+    if (live->tracker == NULL)
+        return has_array_above(live->users);
+
+    const struct dirty_amount stragglers = tracker_count_dirty(live->tracker);
+
+    return stragglers.is_known && stragglers.leaf_bytes <= STRAGGLER_BYTES;
+}
+
 static bool copy_while_frozen(struct live *live, struct attempt *attempt, struct error *error)
 {
     if (!hindrances_check_frozen(live, error) || !device_settle(live->source->device, error))
@@ -152,13 +163,8 @@ static bool copy_while_frozen(struct live *live, struct attempt *attempt, struct
     if (attempt->has_retreated)
         return true;
     for (int passes = 1; last_pass(live, &attempt->held_still, error); passes++) {
-        if (attempt->held_still || passes == PASSES_A_PAUSE || live->tracker == NULL ||
-            passes_need_another(live->passes))
-            return true;
-
-        const struct dirty_amount stragglers = tracker_count_dirty(live->tracker);
-
-        if (!stragglers.is_known || stragglers.leaf_bytes > STRAGGLER_BYTES)
+        if (attempt->held_still || passes == PASSES_A_PAUSE || passes_need_another(live->passes) ||
+            !has_only_stragglers(live))
             return true;
     }
     return false;

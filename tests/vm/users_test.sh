@@ -98,8 +98,10 @@ test_a_member_of_a_mirror_is_copied_although_md_writes_to_it() {
     json '.tracker == "ebpf" and .inconsistent == false'
     e2fsck -fn copy
 
-    # A second loop device on its file makes it untracked.
+    # A second loop device on its file makes it untracked. With more data, md's mark falls within a pass.
     attach one
+    dd if=/dev/urandom of=mounted/data bs=1M count=12 conv=fsync status=none
+    echo 0.05 >/sys/block/md8/md/safe_mode_delay
     exits 0 nsclone migrate -f --json --live "$first" copy
     json '.tracker == "compare"'
     e2fsck -fn copy
