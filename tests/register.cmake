@@ -63,7 +63,8 @@ function(find_shell_tests folder mark)
     set(marked_tests "${marked_tests}" PARENT_SCOPE)
 endfunction()
 
-# The tests of the command share loop devices and some measure time, so they have one lane.
+# The tests of the command share loop devices and some measure time, so they have one lane. The groups that neither
+# mount nor freeze anything have a second, so that the first does not end long after the rest.
 function(register_cli)
     find_shell_tests(cli quick)
     foreach(test ${tests})
@@ -72,7 +73,12 @@ function(register_cli)
         if(test IN_LIST marked_tests)
             set(tier QUICK)
         endif()
-        register(cli/${test} ${tier} LANE cli NEEDS gojq zstd python3 COMMAND ${root}/tests/cli/run ${group_and_name})
+        set(lane cli)
+        if(test MATCHES "^(encryption|pairs|points|release|released|remote)/")
+            set(lane cli-unmounted)
+        endif()
+        register(cli/${test} ${tier} LANE ${lane} NEEDS gojq zstd python3
+            COMMAND ${root}/tests/cli/run ${group_and_name})
     endforeach()
 endfunction()
 
