@@ -71,7 +71,7 @@ test_passthrough_is_chosen_only_where_the_block_node_falls_short() {
 }
 
 # The scheduler, which a single queue gets by default, merges whatever it may.
-test_the_hints_hold_and_the_target_stays_thin_on_both_paths() { # any kernel
+test_the_hints_hold_and_the_target_stays_thin_on_both_paths() {
     local personality io target
 
     for personality in noiob,npwg=16,npwa=16 atomic,nabsn=256,npdg=64,npda=64,deac=0 odd big-npwg,multipath; do

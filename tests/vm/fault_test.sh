@@ -38,7 +38,7 @@ test_a_reset_of_the_controller_of_qemu_is_ridden_out() {
 }
 
 # The model ends without a word, and the kernel does not reconnect.
-test_a_lost_connection_is_an_error_and_leaves_no_image() { # any kernel
+test_a_lost_connection_is_an_error_and_leaves_no_image() {
     start source plain,size=16M
     emu source fill-old
     in_background "$NSCLONE" snapshot --rate 1M "$(emu_device source)" image

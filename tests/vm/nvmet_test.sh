@@ -88,7 +88,7 @@ nvmet_image() {
     nsclone snapshot -q disk image
 }
 
-test_a_round_trip_through_nvmet_is_exact_and_thin() { # any kernel
+test_a_round_trip_through_nvmet_is_exact_and_thin() {
     local io node
 
     nvmet_start 1
@@ -175,7 +175,7 @@ test_copies_outlast_the_loss_of_either_path_and_of_both_for_30_seconds() { # any
 }
 
 # As when the target loses power, and with it the writes that it had acknowledged from its cache.
-test_writes_that_an_outage_has_lost_are_noticed() { # any kernel
+test_writes_that_an_outage_has_lost_are_noticed() {
     local io nsid=0
 
     nvmet_start 2

@@ -58,6 +58,27 @@ test_a_whole_server_disk_is_copied_while_it_is_in_use() { # any kernel
     cmp frozen.files restored.files
 }
 
+# The kernel could list the free space of the file system inside.
+test_an_open_luks_volume_is_copied_as_it_is() { # any kernel
+    export DM_DISABLE_UDEV=1
+    load_module -a dm_crypt ecb xts
+    old_data disk 12M
+    attach disk
+    echo -n key | cryptsetup -q luksFormat --type luks1 --pbkdf-force-iterations 1000 "$loop" -
+    echo -n key | cryptsetup open --key-file - "$loop" secret
+    defer cryptsetup close secret
+    mkfs.ext4 -q -E nodiscard /dev/mapper/secret
+    mount_at mounted /dev/mapper/secret
+    defer fsfreeze -u "$PWD/mounted"
+
+    exits 0 nsclone snapshot --json --map fs --live --max-pause 1m "$loop" image \
+        --on-pause 'echo late >mounted/late; fsfreeze -f mounted' --on-resume 'cp disk frozen; fsfreeze -u mounted'
+    json '.partitions | map(.skipped_bytes) == [0]'
+    says "it is encrypted"
+    nsclone restore image restored
+    cmp frozen restored
+}
+
 # small_btrfs FILE
 small_btrfs() {
     load_module btrfs
@@ -134,7 +155,7 @@ PYTHON
 }
 
 # Linux keeps a note of the damage that it comes across since 6.9, and xfs_spaceman shows it.
-test_a_mounted_xfs_with_known_damage_is_copied_whole() { # any kernel
+test_a_mounted_xfs_with_known_damage_is_copied_whole() {
     local is_healthy=true
 
     truncate -s 40M disk

@@ -56,7 +56,7 @@ dense_image() {
     nsclone snapshot -qf dense dense.zst
 }
 
-test_an_lvm_thin_volume_stays_thin() { # any kernel
+test_an_lvm_thin_volume_stays_thin() {
     export LVM_SYSTEM_DIR=$PWD LVM_SUPPRESS_FD_WARNINGS=1
     cat >lvm.conf <<<'devices { obtain_device_list_from_udev=0 filter=["a|loop|", "r|.*|"] }
         activation { udev_sync=0 udev_rules=0 monitoring=0 }
@@ -240,7 +240,7 @@ test_a_mirror_of_thin_volumes_is_zeroed_on_both_legs() { # any kernel
     cmp disk /dev/mapper/right
 }
 
-test_a_thin_volume_and_a_file_stay_thin_behind_nvmet() { # any kernel
+test_a_thin_volume_and_a_file_stay_thin_behind_nvmet() {
     thin_pool 24 1024 skip_block_zeroing no_discard_passdown
     thin_volume target 1 32
     scribble /dev/mapper/target 3 12
@@ -281,7 +281,7 @@ scsi_debug_mapped() {
     echo $total
 }
 
-test_thin_scsi_disks_stay_thin() { # any kernel
+test_thin_scsi_disks_stay_thin() {
     local features
 
     ragged_image

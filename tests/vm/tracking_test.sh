@@ -241,7 +241,7 @@ test_striped_and_mirrored_arrays_are_tracked() {
     untrack
 }
 
-test_parity_and_linear_arrays_are_tracked() { # any kernel
+test_parity_and_linear_arrays_are_tracked() {
     local level
 
     load_module raid456
