@@ -32,7 +32,8 @@ include(CheckPIESupported)
 check_pie_supported()
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
-pkg_check_modules(LIBRARIES REQUIRED IMPORTED_TARGET libnvme liburing>=2.3 libzstd>=1.4 libcrypto>=3.0 blkid)
+pkg_check_modules(LIBRARIES REQUIRED IMPORTED_TARGET libnvme liburing>=2.3 libzstd>=1.4 libcrypto>=3.0 blkid
+    fdisk>=2.36)
 pkg_check_modules(JSON REQUIRED IMPORTED_TARGET json-c>=0.14)
 
 add_compile_definitions(_GNU_SOURCE _FILE_OFFSET_BITS=64 NSCLONE_VERSION="${PROJECT_VERSION}")

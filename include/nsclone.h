@@ -18,7 +18,7 @@ extern "C" {
 
 /* The version of this header. nsclone_version() gives the version of the library that is running. */
 #define NSCLONE_VERSION_MAJOR 1
-#define NSCLONE_VERSION_MINOR 5
+#define NSCLONE_VERSION_MINOR 6
 #define NSCLONE_VERSION_PATCH 0
 
 #define NSCLONE_API __attribute__((visibility("default")))
@@ -83,7 +83,8 @@ enum nsclone_flag {
     NSCLONE_MERGE = 1 << 19,
     NSCLONE_ADOPT = 1 << 20,
     NSCLONE_STOP = 1 << 21,
-    NSCLONE_CHECK_EVERY = 1 << 22 /* use the field `check_every`, in which 0 means never */
+    NSCLONE_CHECK_EVERY = 1 << 22, /* use the field `check_every`, in which 0 means never */
+    NSCLONE_FIT = 1 << 23
 };
 
 /* The kinds of message that the `note` callback receives. */
@@ -181,6 +182,9 @@ struct nsclone_options {
     const char *state_dir;
     uint32_t check_every;
     uint32_t reserved; /* 0 */
+
+    uint32_t partition;  /* --partition, or 0 for the whole disk. Since 1.6. */
+    uint32_t reserved_2; /* 0 */
 };
 
 #define NSCLONE_OPTIONS_INIT                   \
@@ -196,6 +200,8 @@ struct nsclone_report;
  *
  * Every job sets *report, even when it fails, and the caller frees it with nsclone_report_free(). *report is
  * NULL only if memory ran out. */
+
+/* Since 1.6, `device` may be NULL for a list of all disks. */
 NSCLONE_API enum nsclone_status nsclone_probe(const char *device, const struct nsclone_options *options,
                                               struct nsclone_report **report);
 NSCLONE_API enum nsclone_status nsclone_map(const char *source, const struct nsclone_options *options,

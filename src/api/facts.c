@@ -165,6 +165,16 @@ void report_target(struct nsclone_report *report, const struct target *target)
         report_fact(report, facts[i]);
 }
 
+void report_fit(struct nsclone_report *report, const struct fit_result *fit)
+{
+    if (fit->least_bytes != 0)
+        report_number(report, "least_size_bytes", fit->least_bytes);
+    if (!fit->is_planned)
+        return;
+    report_number(report, "left_out_bytes", fit->left_out_bytes);
+    report_boolean(report, "gpt_moved", fit->moves_gpt);
+}
+
 void report_comparison(struct nsclone_report *report, const struct compare_result *comparison)
 {
     if (comparison->has_difference)
@@ -186,6 +196,33 @@ void report_partitions(struct nsclone_report *report, const struct partition_res
         report_text(report, key_of("partitions", i, "type").s, region->type);
         report_number(report, key_of("partitions", i, "skipped_bytes").s, region->free_bytes);
         report_text(report, key_of("partitions", i, "reason").s, region->reason.s);
+    }
+}
+
+void report_table(struct nsclone_report *report, const char *array, const struct partition_table *table)
+{
+    if (partition_table_name(table) != NULL)
+        report_text(report, "partition_table", partition_table_name(table));
+    for (size_t i = 0; i < table->count; i++) {
+        const struct table_entry *entry = &table->entries[i];
+        const struct {
+            const char *key;
+            const char *text;
+        } texts[] = {
+            {"type", entry->type},
+            {"type_id", entry->type_id},
+            {"label", entry->name[0] != '\0' ? entry->name : entry->contents.label},
+            {"file_system", entry->contents.type},
+            {"file_system_label", entry->contents.label},
+        };
+
+        report_number(report, key_of(array, i, "index").s, entry->number);
+        report_number(report, key_of(array, i, "start_bytes").s, entry->range.start);
+        report_number(report, key_of(array, i, "length_bytes").s, entry->range.end - entry->range.start);
+        for (size_t text = 0; text < COUNT_OF(texts); text++) {
+            if (texts[text].text[0] != '\0')
+                report_text(report, key_of(array, i, texts[text].key).s, texts[text].text);
+        }
     }
 }
 

@@ -87,7 +87,7 @@ bool check_operands(enum library_verb verb, struct operands operands, struct err
 {
     const uint32_t required = library_verbs[verb].required_operands;
 
-    if (required == 0)
+    if (required == 0 && (verb != VERB_PROBE || operands.first == NULL))
         return true;
     if (operands.first == NULL || (operands.second == NULL && required == 2))
         return fail(error, NSCLONE_USAGE, "a name is missing");

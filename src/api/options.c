@@ -26,11 +26,11 @@ enum {
 };
 
 enum {
-    KNOWN_FLAGS = 2 * NSCLONE_CHECK_EVERY - 1 /* up to the newest flag */
+    KNOWN_FLAGS = 2 * NSCLONE_FIT - 1 /* up to the newest flag */
 };
 
 const struct verb_description library_verbs[] = {
-    [VERB_PROBE] = {"probe", 1, {OPERAND_LOCAL}},
+    [VERB_PROBE] = {"probe", 0, {OPERAND_LOCAL}},
     [VERB_MAP] = {"map", 1, {OPERAND_LOCAL}},
     [VERB_SNAPSHOT] = {"snapshot", 2, {OPERAND_LOCAL, OPERAND_STORED}},
     [VERB_RESTORE] = {"restore", 2, {OPERAND_STORED, OPERAND_LOCAL}},
@@ -87,7 +87,9 @@ static bool check_verb(const struct nsclone_options *options, enum library_verb 
         {"holes", options->holes != NSCLONE_HOLES_ZERO, WRITING_TARGETS, false},
         {"allow-block-size", options_have(options, NSCLONE_ALLOW_BLOCK_SIZE), WRITING_TARGETS, false},
         {"live", options_have(options, NSCLONE_LIVE), COPYING, false},
-        {"delta", options_have(options, NSCLONE_DELTA), BY(MIGRATE), false},
+        {"delta", options_have(options, NSCLONE_DELTA), WRITING_TARGETS, false},
+        {"fit", options_have(options, NSCLONE_FIT), WRITING_TARGETS, false},
+        {"partition", options->partition != 0, BY(RESTORE), false},
         {"rsh", options->rsh != NULL, BY(MIGRATE), false},
         {"remote-nsclone", options->remote_nsclone != NULL, BY(MIGRATE), false},
         {"timeout", options->timeout_ms != 0, BY(MIGRATE) | BY(RECEIVE) | USING_STORES, false},
@@ -128,7 +130,8 @@ static bool check_verb(const struct nsclone_options *options, enum library_verb 
 static bool check_values(const struct nsclone_options *options, struct error *error)
 {
     if ((options->flags & ~(uint64_t)KNOWN_FLAGS) != 0 || options->map > NSCLONE_MAP_FULL ||
-        options->io > NSCLONE_IO_SYNC || options->holes > NSCLONE_HOLES_KEEP || options->reserved != 0)
+        options->io > NSCLONE_IO_SYNC || options->holes > NSCLONE_HOLES_KEEP || options->reserved != 0 ||
+        options->reserved_2 != 0)
         return fail(error, NSCLONE_USAGE, UNKNOWN_OPTION);
     if (!options_have(options, NSCLONE_LIVE) && (options->on_pause != NULL || options->on_resume != NULL ||
                                                  options->max_pause_ms != 0 || options->freeze_limit_ms != 0))
@@ -148,6 +151,8 @@ static bool check_values(const struct nsclone_options *options, struct error *er
     if (options_have(options, NSCLONE_LIVE) && options_have(options, NSCLONE_RESCUE))
         return fail(error, NSCLONE_USAGE,
                     "--rescue does not go with --live; take a failing drive out of use first");
+    if (options_have(options, NSCLONE_FIT) && options->partition != 0)
+        return fail(error, NSCLONE_USAGE, "--fit is for a whole disk, and does not go with --partition");
     if (options->level > NSCLONE_LEVEL_MAX)
         return fail(error, NSCLONE_USAGE, "level %u is above %d", options->level, NSCLONE_LEVEL_MAX);
     if (options->threads > NSCLONE_THREADS_MAX)

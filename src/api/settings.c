@@ -78,6 +78,7 @@ struct target_settings target_settings_of(const struct nsclone_options *options)
         .dry_run = options_have(options, NSCLONE_DRY_RUN),
         .verify = options_have(options, NSCLONE_VERIFY),
         .delta = options_have(options, NSCLONE_DELTA),
+        .fit = options_have(options, NSCLONE_FIT),
         .drop_metadata = options_have(options, NSCLONE_DROP_METADATA),
         .allow_block_size = options_have(options, NSCLONE_ALLOW_BLOCK_SIZE),
         .create = options_have(options, NSCLONE_CREATE),

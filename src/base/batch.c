@@ -57,6 +57,7 @@ static bool add_leaf(struct batch *batch, uint64_t start, bool is_patched)
         if (batch->leaf_count == BATCH_LEAVES_MAX)
             return false;
         batch->leaves[batch->leaf_count].start = start;
+        batch->leaves[batch->leaf_count].is_unwanted = false;
         batch->leaves[batch->leaf_count++].is_patched = false;
     }
     batch->leaves[batch->leaf_count - 1].is_patched |= is_patched;
@@ -197,6 +198,21 @@ size_t batch_extent_at(const struct batch *batch, uint64_t offset)
     return low;
 }
 
+const struct leaf *batch_leaf_at(const struct batch *batch, uint64_t start)
+{
+    size_t low = 0;
+
+    for (size_t high = batch->leaf_count; low < high;) {
+        const size_t middle = low + (high - low) / 2;
+
+        if (batch->leaves[middle].start < start)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low < batch->leaf_count && batch->leaves[low].start == start ? &batch->leaves[low] : NULL;
+}
+
 struct range batch_leaf_range(const struct batch *batch, const struct leaf *leaf)
 {
     return (struct range){leaf->start, min_u64(leaf->start + LEAF_BYTES, batch->range.end)};
@@ -284,4 +300,30 @@ void batch_replace(struct batch *batch, const struct range *ranges, size_t count
             batch_append(batch, old->kind, min_u64(old->end, next < count ? ranges[next].start : end));
     }
     batch_repack(batch, scratch);
+}
+
+/* What remains lies at the same positions as before, so no data moves. */
+void batch_truncate(struct batch *batch, uint64_t end)
+{
+    assert(end <= batch->range.end);
+    batch->range.end = max_u64(end, batch->range.start);
+    while (batch->extent_count > 0 && batch->extents[batch->extent_count - 1].start >= end)
+        batch->extent_count--;
+    if (batch->extent_count > 0)
+        batch->extents[batch->extent_count - 1].end = end;
+    batch_lay_out(batch, PAGE_BYTES);
+}
+
+void batch_shift(struct batch *batch, uint64_t bytes)
+{
+    assert(bytes % LEAF_BYTES == 0 && bytes <= batch->range.start);
+    batch->range = (struct range){batch->range.start - bytes, batch->range.end - bytes};
+    for (size_t i = 0; i < batch->extent_count; i++) {
+        batch->extents[i].start -= bytes;
+        batch->extents[i].end -= bytes;
+    }
+    for (size_t i = 0; i < batch->run_count; i++)
+        batch->runs[i].start -= bytes;
+    for (size_t i = 0; i < batch->leaf_count; i++)
+        batch->leaves[i].start -= bytes;
 }

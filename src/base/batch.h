@@ -44,6 +44,8 @@ struct leaf {
     uint8_t digest[DIGEST_BYTES]; /* all zeros for a leaf of zeros */
     /* Some of its pages are unchanged, so the batch lacks them. The digest covers them all the same. */
     bool is_patched;
+    /* A later filter drops it, so an image's reader need neither expand nor check its data. */
+    bool is_unwanted;
     uint64_t fingerprints[LEAF_PAGES];
 };
 
@@ -104,6 +106,8 @@ uint64_t batch_bytes_of(const struct batch *batch, enum extent_kind kind);
 bool batch_has_patches(const struct batch *batch);
 /* The index of the extent that holds an offset of the batch's range. */
 size_t batch_extent_at(const struct batch *batch, uint64_t offset);
+/* The leaf with this start, or NULL if the batch lists none. */
+const struct leaf *batch_leaf_at(const struct batch *batch, uint64_t start);
 /* The part of the batch's range that a leaf covers, which is less than a leaf at the end of the disk. */
 struct range batch_leaf_range(const struct batch *batch, const struct leaf *leaf);
 
@@ -121,3 +125,9 @@ void batch_repack(struct batch *batch, const struct extent *old);
  * BATCH_EXTENTS_MAX extents. */
 void batch_replace(struct batch *batch, const struct range *ranges, size_t count, enum extent_kind kind,
                    struct extent *scratch);
+
+/* Ends the batch at an offset that is not past its end. A leaf that is cut keeps its old digest. */
+void batch_truncate(struct batch *batch, uint64_t end);
+
+/* Moves the batch towards the start of the disk, by whole leaves. */
+void batch_shift(struct batch *batch, uint64_t bytes);

@@ -50,6 +50,15 @@ bool boundary_is_worth_keeping(uint64_t boundary_bytes, const struct limits *lim
     return boundary_bytes != 0 && boundary_bytes >= min_u64(64 * KIB, limits->transfer / 2);
 }
 
+void disk_set_size(struct disk *disk, uint64_t size_bytes)
+{
+    disk->capacity_bytes =
+        disk->capacity_bytes < disk->size_bytes ? min_u64(disk->capacity_bytes, size_bytes) : size_bytes;
+    if (disk->allocated_bytes != BYTES_UNKNOWN)
+        disk->allocated_bytes = min_u64(disk->allocated_bytes, size_bytes);
+    disk->size_bytes = size_bytes;
+}
+
 void disk_drop_metadata(struct disk *disk)
 {
     disk->metadata_size = 0;

@@ -111,6 +111,8 @@ bool can_share_leaves(const struct disk *a, const struct disk *b);
  * of commands cost more to respect than to cross. */
 bool boundary_is_worth_keeping(uint64_t boundary_bytes, const struct limits *limits);
 
+/* For a part of the disk, as a disk of its own. A disk that is not thin does not become so. */
+void disk_set_size(struct disk *disk, uint64_t size_bytes);
 void disk_drop_metadata(struct disk *disk);
 /* "4096-byte blocks with 8 bytes of metadata and protection type 1 (16-bit guard)" */
 struct text disk_format_text(const struct disk *disk);

@@ -20,6 +20,7 @@ enum error_cause {
     CAUSE_NO_KEY,     /* an image is encrypted, and none of the given keys opens it */
     CAUSE_CONNECTION, /* the connection to the other end of a migration has ended */
     CAUSE_REPLACED,   /* an image was replaced or removed while it was read, as merging does */
+    CAUSE_MISFIT,     /* what --fit had planned proves wrong at the end, so that resuming would not help */
     CAUSE_DOUBT,      /* the metadata of a file system or a pool cannot be trusted, so more is read */
 };
 

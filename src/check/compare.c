@@ -1,6 +1,7 @@
 #include "check/compare.h"
 
 #include "base/bytes.h"
+#include "check/other_size.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -19,6 +20,7 @@ struct cursor {
 struct comparison {
     const struct image_reader *image;
     const struct device *device;
+    struct size_verdict verdict;
     struct cursor in_image;
     struct cursor on_device;
     uint8_t *leaf_buffer; /* NULL unless the device's map may skip what the image has stored */
@@ -91,6 +93,42 @@ static uint8_t byte_at(const struct cursor *cursor, uint64_t offset)
     return page != NULL ? page[offset % PAGE_BYTES] : 0;
 }
 
+static bool is_compared(const struct comparison *both, uint64_t offset)
+{
+    return offset < both->verdict.compared_bytes && !overlay_covers(both->verdict.overlay, offset);
+}
+
+/* NULL stands for zeros. */
+static bool is_same_page(const struct comparison *both, uint64_t offset, const uint8_t *a, const uint8_t *b)
+{
+    static const uint8_t zeros[PAGE_BYTES];
+
+    a = a != NULL ? a : zeros;
+    b = b != NULL ? b : zeros;
+    if (memcmp(a, b, PAGE_BYTES) == 0)
+        return true;
+    for (uint64_t at = 0; at < PAGE_BYTES; at++) {
+        if (a[at] != b[at] && is_compared(both, offset + at))
+            return false;
+    }
+    return true;
+}
+
+/* For a leaf that holds a part of a fitted GPT, which has been checked already. */
+static bool matches_beside_overlay(const struct comparison *both, uint64_t start)
+{
+    const struct overlay *overlay = both->verdict.overlay;
+    bool touches = false;
+
+    for (size_t i = 0; i < overlay->count; i++)
+        touches |= ranges_overlap(overlay->ranges[i], (struct range){start, start + LEAF_BYTES});
+    for (uint64_t at = start; touches && at < start + LEAF_BYTES; at += PAGE_BYTES) {
+        if (!is_same_page(both, at, page_at(&both->in_image, at), page_at(&both->on_device, at)))
+            return false;
+    }
+    return touches;
+}
+
 /* Compares the image's current leaf once more, and reads from the device what its map has skipped of that. An
  * earlier version of nsclone may have stored that free space, or the file system may have freed it since. */
 static bool matches_beyond_map(struct comparison *both)
@@ -102,7 +140,6 @@ static bool matches_beyond_map(struct comparison *both)
         return false;
 
     const uint64_t bytes = min_u64(LEAF_BYTES, align_down(device->disk.size_bytes - start, PAGE_BYTES));
-    static const uint8_t zeros[PAGE_BYTES];
 
     if (!device_read(device, start, both->leaf_buffer, bytes))
         return false;
@@ -113,7 +150,7 @@ static bool matches_beyond_map(struct comparison *both)
 
         if (stored != NULL && at < bytes)
             found = both->leaf_buffer + at;
-        if (memcmp(stored != NULL ? stored : zeros, found != NULL ? found : zeros, PAGE_BYTES) != 0)
+        if (!is_same_page(both, start + at, stored, found))
             return false;
     }
     return true;
@@ -129,8 +166,9 @@ static bool fail_at_difference(const struct comparison *both, struct compare_res
     const uint64_t start = min_u64(start_of(&both->in_image), start_of(&both->on_device));
     uint64_t offset = start;
 
-    while (offset < start + LEAF_BYTES &&
-           byte_at(&both->in_image, offset) == byte_at(&both->on_device, offset))
+    while (
+        offset < start + LEAF_BYTES &&
+        (byte_at(&both->in_image, offset) == byte_at(&both->on_device, offset) || !is_compared(both, offset)))
         offset++;
     result->has_difference = true;
     result->difference_offset = offset == start + LEAF_BYTES ? start : offset;
@@ -154,15 +192,20 @@ static bool compare_leaves(struct comparison *both, struct losses *losses, struc
     struct cursor *ours = &both->in_image;
     struct cursor *theirs = &both->on_device;
     const bool are_zoned = both->device->disk.zone_bytes != 0 && both->image->header->disk.zone_bytes != 0;
-    bool is_device_ahead = false;
 
-    do {
-        if (!advance(ours, error) || (!is_device_ahead && !advance(theirs, error)))
-            return false;
-        if (!is_same_leaf(ours->leaf, theirs->leaf) && !matches_beyond_map(both))
+    if (!advance(ours, error) || !advance(theirs, error))
+        return false;
+    while (ours->leaf != NULL || theirs->leaf != NULL) {
+        const uint64_t start = min_u64(start_of(ours), start_of(theirs));
+
+        if (!is_same_leaf(ours->leaf, theirs->leaf) && !matches_beside_overlay(both, start) &&
+            !matches_beyond_map(both))
             return fail_at_difference(both, result, error);
-        is_device_ahead = start_of(theirs) > start_of(ours);
-    } while (ours->leaf != NULL);
+        if (start_of(ours) == start && !advance(ours, error))
+            return false;
+        if (start_of(theirs) == start && !advance(theirs, error))
+            return false;
+    }
 
     losses->bytes = max_u64(ours->unreadable_bytes, theirs->unreadable_bytes);
     losses->what_happened = "could not be compared, being unreadable";
@@ -189,7 +232,7 @@ static enum nsclone_map map_to_compare(const struct source *source, const struct
     return disk->hole_reads == HOLES_READ_ZEROS || skipped_alike ? NSCLONE_MAP_AUTO : NSCLONE_MAP_FULL;
 }
 
-static bool check_geometry(const struct image_reader *image, const struct source *source, struct error *error)
+static bool check_metadata(const struct image_reader *image, const struct source *source, struct error *error)
 {
     const struct disk *disk = &image->header->disk;
     const struct device *device = source->device;
@@ -198,10 +241,6 @@ static bool check_geometry(const struct image_reader *image, const struct source
         return fail(error, NSCLONE_DAMAGED,
                     "%s differs from %s, which has %s; --drop-metadata compares the data alone", device->name,
                     input_name(image->input), disk_format_text(disk).s);
-    if (device->disk.size_bytes < disk->size_bytes)
-        return fail(error, NSCLONE_DAMAGED,
-                    "%s differs from %s: it has %" PRIu64 " bytes, and the image %" PRIu64, device->name,
-                    input_name(image->input), device->disk.size_bytes, disk->size_bytes);
     return true;
 }
 
@@ -210,17 +249,15 @@ static void comparison_close(struct comparison *both)
     buffer_free(both->leaf_buffer, LEAF_BYTES);
 }
 
-bool compare_image(struct image_reader *image, const struct source *source, struct losses *losses,
-                   struct compare_result *result, struct error *error)
+static bool compare_streams(struct fit *fit, const struct source *source, struct size_verdict verdict,
+                            struct losses *losses, struct compare_result *result, struct error *error)
 {
+    struct image_reader *image = fit->sample.image;
     const struct image_trailer *trailer = decoder_trailer(image->decoder);
     struct map_choice choice = {.wanted = map_to_compare(source, image->header),
                                 .partitions = source->settings.map.partitions};
     CLEANUP(extent_list_freep) struct extent_list *stored = NULL;
     CLEANUP(source_map_close) struct source_map map = {0};
-
-    if (!check_geometry(image, source, error))
-        return false;
 
     /* Compare every stored range, even one that the file system has since freed. */
     if (choice.wanted == NSCLONE_MAP_FS && image_reader_can_seek(image)) {
@@ -230,18 +267,19 @@ bool compare_image(struct image_reader *image, const struct source *source, stru
             return false;
         choice.kept = stored;
     }
-    if (!source_map_open(&map, source->task, source->device, choice, source->device->disk.size_bytes, error))
+    if (!source_map_open(&map, source->task, source->device, choice, verdict.compared_bytes, error))
         return false;
 
     struct device_reader_settings settings = source_reader_settings(source, &map);
 
+    settings.size_bytes = verdict.compared_bytes;
     settings.with_digests = true;
     settings.rescue |= trailer != NULL && trailer->bytes[EXTENT_UNREADABLE] != 0;
-    task_stage(source->task, "verifying", map.expected_bytes);
+    task_stage(source->task, "verifying", min_u64(map.expected_bytes, verdict.compared_bytes));
 
     CLEANUP(stream_closep)
-    struct stream *from_image = image_reader_stream(
-        image, (struct image_stream_settings){.drop_metadata = source->settings.drop_metadata}, error);
+    struct stream *from_image = fit_image_stream(
+        fit, (struct image_stream_settings){.drop_metadata = source->settings.drop_metadata}, true, error);
     CLEANUP(stream_closep) struct stream *from_device = device_reader_open(source->task, settings, error);
 
     if (from_image == NULL || from_device == NULL || !stream_start(from_device, error))
@@ -250,6 +288,7 @@ bool compare_image(struct image_reader *image, const struct source *source, stru
     CLEANUP(comparison_close)
     struct comparison both = {.image = image,
                               .device = source->device,
+                              .verdict = verdict,
                               .in_image = {.stream = from_image},
                               .on_device = {.stream = from_device, .losses = losses}};
 
@@ -260,4 +299,23 @@ bool compare_image(struct image_reader *image, const struct source *source, stru
             return false;
     }
     return compare_leaves(&both, losses, result, error);
+}
+
+bool compare_image(struct image_reader *image, const struct source *source, struct losses *losses,
+                   struct compare_result *result, struct error *error)
+{
+    CLEANUP(fit_close) struct fit fit = {0};
+    struct size_verdict verdict;
+
+    fit_of_image(&fit, image);
+    if (!check_metadata(image, source, error) || !judge_size(&fit, source->device, &verdict, error) ||
+        !compare_streams(&fit, source, verdict, losses, result, error))
+        return false;
+    if (fit.sample.is_piped && !fit_confirm(&fit, error)) {
+        error->status = error->cause == CAUSE_MISFIT ? NSCLONE_DAMAGED : error->status;
+        result->matches = false;
+        return false;
+    }
+    mention_uncompared(&fit, source->device, verdict);
+    return true;
 }

@@ -13,8 +13,8 @@ struct compare_result {
     uint64_t read_bytes; /* from the device, if it matches */
 };
 
-/* A difference is NSCLONE_DAMAGED. A device that is larger than the image's disk must hold only zeros past
- * it. `losses` lists the device's unreadable extents, and counts the unreadable bytes of whichever side has
+/* A difference is NSCLONE_DAMAGED. other_size.h has the rules for a device of another size.
+ * `losses` lists the device's unreadable extents, and counts the unreadable bytes of whichever side has
  * more. */
 bool compare_image(struct image_reader *image, const struct source *source, struct losses *losses,
                    struct compare_result *result, struct error *error) MUST_CHECK;

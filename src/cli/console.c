@@ -11,7 +11,7 @@
 
 #define BAR_EVERY_SECONDS 0.1
 #define LINE_EVERY_SECONDS 1.0
-#define MESSAGE_BYTES 8192
+#define SUMMARY_INDENT 2
 
 static struct {
     bool quiet;
@@ -56,6 +56,7 @@ static void clear_bar(void)
     console.bar_is_drawn = false;
 }
 
+/* Errors and warnings are not wrapped, since they may hold a command to be copied. */
 static void print_line(const char *label, const char *text)
 {
     if (json_owns(stderr))
@@ -86,8 +87,25 @@ void say(const char *format, ...)
     va_start(arguments, format);
     vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
-    if (!console.quiet)
-        print_line("", text);
+    if (console.quiet || json_owns(stderr))
+        return;
+    clear_bar();
+    print_wrapped(stderr, text, (size_t)fprintf(stderr, "nsclone: "), SUMMARY_INDENT);
+    fputc('\n', stderr);
+}
+
+void say_command(const char *purpose, const char *command)
+{
+    if (!console.is_terminal) {
+        say("%s %s", purpose, command);
+        return;
+    }
+    say("%s", purpose);
+    if (console.quiet || json_owns(stderr))
+        return;
+    fprintf(stderr, "%*s", SUMMARY_INDENT, "");
+    print_text(stderr, command);
+    fputc('\n', stderr);
 }
 
 static void on_note(void *context, enum nsclone_note kind, const char *text)

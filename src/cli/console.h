@@ -10,6 +10,8 @@ void console_end(void);
 /* The signal that cancelled the job, or 0. */
 int console_signal(void);
 
-/* Each prints one line, escaped for a terminal. --quiet silences `say`. */
+/* Each prints one line, escaped for a terminal. `say` wraps it there, and --quiet silences `say`. */
 void say_error(const char *format, ...) PRINTF_LIKE(1);
 void say(const char *format, ...) PRINTF_LIKE(1);
+/* As `say`, but on a terminal the command gets a line of its own, so that it can be copied. */
+void say_command(const char *purpose, const char *command);

@@ -4,7 +4,8 @@
 #include <string.h>
 
 enum {
-    LABEL_COLUMNS = 23
+    LABEL_COLUMNS = 23,
+    WORD_INDENT = 4
 };
 
 uint64_t fact_number(const struct nsclone_report *report, const char *key)
@@ -60,6 +61,14 @@ static int print_key(const char *key, size_t length)
     return (int)length;
 }
 
+/* One long word, such as a digest, cannot be wrapped, and needs nearly a whole line. */
+static void print_value(const char *text, size_t column)
+{
+    const bool is_one_word = strchr(text, ' ') == NULL;
+
+    print_wrapped(stdout, text, column, is_one_word ? WORD_INDENT : column);
+}
+
 /* An object in an array gets a heading from its index, such as "format 2:", and its facts are indented. */
 static void print_fact(const struct nsclone_fact *fact)
 {
@@ -78,9 +87,9 @@ static void print_fact(const struct nsclone_fact *fact)
     width += print_key(key, unit != NULL ? (size_t)(unit - key) : strlen(key));
     if (strcmp(key, "image_bytes") == 0)
         width += printf(" size");
-    printf(":%*s", width < LABEL_COLUMNS ? LABEL_COLUMNS - width : 1, "");
+    width += printf(":%*s", width < LABEL_COLUMNS ? LABEL_COLUMNS - width : 1, "");
     if (fact->type == NSCLONE_TEXT)
-        print_text(stdout, fact->text);
+        print_value(fact->text, (size_t)width);
     else if (fact->type == NSCLONE_BOOLEAN)
         printf("%s", fact->number != 0 ? "yes" : "no");
     else if (unit != NULL && fact->number >= 1024)

@@ -8,6 +8,8 @@ enum option_id {
     OPTION_LEVEL,
     OPTION_PACKED,
     OPTION_PARENT,
+    OPTION_FIT,
+    OPTION_PARTITION,
     OPTION_DELTA,
     OPTION_RSH,
     OPTION_REMOTE_NSCLONE,
@@ -63,7 +65,7 @@ enum option_id {
     OPTION_THREADS,
     OPTION_RATE,
     OPTION_FORCE,
-    OPTION_PROGRESS,
+    OPTION_PROGRESS, /* every verb takes the options from here on */
     OPTION_JSON,
     OPTION_QUIET,
     OPTION_VERBOSE,
@@ -71,9 +73,9 @@ enum option_id {
     OPTION_COUNT
 };
 
-/* A set of options has one bit for each. */
+/* The set of options that a verb takes has one bit for each. */
 #define TAKES(name) (UINT64_C(1) << OPTION_##name)
-_Static_assert(OPTION_COUNT <= 64, "a set of options must fit a uint64_t");
+_Static_assert(OPTION_PROGRESS <= 64, "a set of options must fit a uint64_t");
 
 enum {
     OPERANDS_MAX = 2,
@@ -84,7 +86,7 @@ struct invocation {
     const struct verb *verb;
     const char *operands[OPERANDS_MAX];
     const char *against;
-    uint64_t given; /* the set of options on the command line */
+    bool given[OPTION_COUNT]; /* on the command line */
     struct nsclone_options options;
     const char *lists[OPTION_COUNT][REPEATS_MAX + 1]; /* the values of each repeatable option */
     char usage_error[512];                            /* the message for the first usage error, or "" */
@@ -92,5 +94,5 @@ struct invocation {
 
 static inline bool is_given(const struct invocation *invocation, enum option_id id)
 {
-    return (invocation->given >> id & 1) != 0;
+    return invocation->given[id];
 }

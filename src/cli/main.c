@@ -124,7 +124,9 @@ static enum nsclone_status dispatch(int argc, char **argv)
     if (piped)
         invocation.operands[1] = "-";
     if (is_given(&invocation, OPTION_JSON))
-        json_begin(piped || verb->talks_on_stdout ? stderr : stdout, verb->json_array);
+        json_begin(piped || verb->talks_on_stdout ? stderr : stdout,
+                   verb->lists_only_without_operand && invocation.operands[0] != NULL ? NULL
+                                                                                      : verb->json_array);
     if (!understood)
         say_error("%s", invocation.usage_error);
     else if (piped && stderr_joins_stdout())

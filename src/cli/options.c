@@ -3,6 +3,7 @@
  * nsclone_options that the option sets. For an option that the library does not see, test is_given. */
 #include "cli/options.h"
 
+#include "cli/suggest.h"
 #include "cli/text.h"
 
 #include <getopt.h>
@@ -11,10 +12,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define TAKES_ALWAYS (TAKES(PROGRESS) | TAKES(JSON) | TAKES(QUIET) | TAKES(VERBOSE) | TAKES(HELP))
-
 enum {
     LBA_FORMAT_MAX = 63,
+    PARTITION_MAX = 4096,
     KEEP_MAX = 1000000,
     HELP_COLUMN = 26,
     GETOPT_OPERAND = 1,    /* what getopt_long returns for an operand */
@@ -63,7 +63,10 @@ static const struct option_row rows[OPTION_COUNT] = {
     [OPTION_PACKED] = {"packed", NULL, "leave out the holes; stock zstd cannot open the image",
                        .flag = NSCLONE_PACKED},
     [OPTION_PARENT] = {"parent", "IMAGE", "the image that an incremental rests on", TEXT(parent)},
-    [OPTION_DELTA] = {"delta", NULL, "send only what the target lacks; also resumes", .flag = NSCLONE_DELTA},
+    [OPTION_FIT] = {"fit", NULL, "accept a smaller target, and move the backup GPT", .flag = NSCLONE_FIT},
+    [OPTION_PARTITION] = {"partition", "N", "restore only this partition, as info numbers it",
+                          NUMBER(partition, 1, PARTITION_MAX)},
+    [OPTION_DELTA] = {"delta", NULL, "write only what the target lacks; also resumes", .flag = NSCLONE_DELTA},
     [OPTION_RSH] = {"rsh", "CMD", "the remote shell (ssh)", TEXT(rsh)},
     [OPTION_REMOTE_NSCLONE] = {"remote-nsclone", "CMD", "nsclone on the other host (nsclone)",
                                TEXT(remote_nsclone)},
@@ -209,7 +212,7 @@ static void take_option(struct invocation *invocation, enum option_id id, const 
     const struct option_row *row = &rows[id];
     void *field = (char *)invocation + row->offset;
 
-    invocation->given |= UINT64_C(1) << id;
+    invocation->given[id] = true;
     invocation->options.flags |= row->flag;
     switch (row->kind) {
     case VALUE_NONE:
@@ -254,12 +257,19 @@ static void take_option(struct invocation *invocation, enum option_id id, const 
 
 static void take_verb(struct invocation *invocation, const char *word)
 {
+    struct suggestion suggestion = {.typed = word};
+
     for (size_t i = 0; command_verbs[i] != NULL; i++) {
         if (strcmp(command_verbs[i]->name, word) == 0)
             invocation->verb = command_verbs[i];
+        suggestion_consider(&suggestion, command_verbs[i]->name);
     }
+    suggestion_consider(&suggestion, "help");
     if (strcmp(word, "help") == 0)
-        invocation->given |= TAKES(HELP);
+        invocation->given[OPTION_HELP] = true;
+    else if (invocation->verb == NULL && suggestion.nearest != NULL)
+        usage_error(invocation, "'%s' is not a verb; did you mean %s? See nsclone --help", word,
+                    suggestion.nearest);
     else if (invocation->verb == NULL)
         usage_error(invocation, "'%s' is not a verb; see nsclone --help", word);
 }
@@ -287,6 +297,29 @@ static bool is_spelled_out(const char *word, const char *name)
     return strcspn(word + 2, "=") == strlen(name);
 }
 
+static bool accepts(const struct verb *verb, enum option_id id)
+{
+    return id >= OPTION_PROGRESS || (verb->options >> id & 1) != 0;
+}
+
+/* Once the verb is known, only its own options are suggested. */
+static void refuse_option(struct invocation *invocation, const char *word)
+{
+    struct suggestion suggestion = {.typed = word + strspn(word, "-")};
+
+    for (enum option_id id = 0; id < OPTION_COUNT; id++) {
+        if (invocation->verb == NULL || accepts(invocation->verb, id))
+            suggestion_consider(&suggestion, rows[id].name);
+    }
+    if (invocation->verb == NULL)
+        suggestion_consider(&suggestion, "version");
+    if (suggestion.nearest != NULL && strcmp(word, "--version") != 0)
+        usage_error(invocation, "'%s' is not an option; did you mean --%s? See nsclone --help", word,
+                    suggestion.nearest);
+    else
+        usage_error(invocation, "'%s' is not an option; see nsclone --help", word);
+}
+
 /* `found` is what getopt_long returned for `word`. */
 static void take_word(struct invocation *invocation, int found, const char *word)
 {
@@ -304,12 +337,7 @@ static void take_word(struct invocation *invocation, int found, const char *word
     else if (found == '?' && optopt >= GETOPT_LONG_BASE)
         usage_error(invocation, "--%s takes no value", rows[optopt - GETOPT_LONG_BASE].name);
     else
-        usage_error(invocation, "'%s' is not an option; see nsclone --help", word);
-}
-
-static bool accepts(const struct verb *verb, enum option_id id)
-{
-    return ((verb->options | TAKES_ALWAYS) >> id & 1) != 0;
+        refuse_option(invocation, word);
 }
 
 static void check_against_verb(struct invocation *invocation)

@@ -7,6 +7,7 @@
 #include <string.h>
 #include <strings.h>
 #include <sys/ioctl.h>
+#include <unistd.h>
 
 static const char prefixes[] = "KMGTPE";
 
@@ -195,6 +196,74 @@ void print_text(FILE *stream, const char *text)
     char *harmless = escaped(text, true);
 
     fputs(harmless != NULL ? harmless : "out of memory", stream);
+    free(harmless);
+}
+
+/* Any character from Hangul on counts as wide, which most of them are. */
+static size_t columns_of(const char *text, size_t bytes)
+{
+    size_t columns = 0;
+
+    for (const char *end = text + bytes; text < end;) {
+        uint32_t code = 0;
+        const size_t length = decode_utf8((const uint8_t *)text, &code);
+        const bool is_escaped = length == 0 || is_control(code);
+
+        columns += is_escaped ? strlen("\\xff") : 1U + (code >= 0x1100);
+        text += is_escaped ? 1 : length;
+    }
+    return columns;
+}
+
+size_t text_columns(const char *text)
+{
+    return columns_of(text, strlen(text));
+}
+
+static bool is_unit(const char *word)
+{
+    static const char *const units[] = {"B", "s", "ms", "bytes"};
+    const size_t length = strcspn(word, " ,;:)");
+
+    for (size_t i = 0; i < COUNT_OF(units); i++) {
+        if (length == strlen(units[i]) && strncmp(word, units[i], length) == 0)
+            return true;
+    }
+    return length == strlen("KiB") && strncmp(word + 1, "iB", 2) == 0;
+}
+
+static size_t word_bytes(const char *text)
+{
+    const size_t bytes = strcspn(text, " ");
+
+    if (bytes > 0 && text[bytes] == ' ' && isdigit((unsigned char)text[bytes - 1]) &&
+        is_unit(text + bytes + 1))
+        return bytes + 1 + strcspn(text + bytes + 1, " ");
+    return bytes;
+}
+
+void print_wrapped(FILE *stream, const char *text, size_t column, size_t indent)
+{
+    char *harmless = isatty(fileno(stream)) != 0 ? escaped(text, true) : NULL;
+
+    if (harmless == NULL) {
+        print_text(stream, text);
+        return;
+    }
+    for (const char *at = harmless; *at != '\0';) {
+        const size_t spaces = strspn(at, " ");
+        const size_t bytes = word_bytes(at + spaces);
+        const size_t columns = columns_of(at + spaces, bytes);
+
+        if (column > indent && column + spaces + columns > terminal_columns(stream)) {
+            fprintf(stream, "\n%*s%.*s", (int)indent, "", (int)bytes, at + spaces);
+            column = indent + columns;
+        } else {
+            fprintf(stream, "%.*s", (int)(spaces + bytes), at);
+            column += spaces + columns;
+        }
+        at += spaces + bytes;
+    }
     free(harmless);
 }
 

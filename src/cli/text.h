@@ -8,6 +8,8 @@
 #define PRINTF_LIKE(index) __attribute__((format(printf, index, (index) + 1)))
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
+#define MESSAGE_BYTES 8192
+
 /* A short string that a function can return by value. */
 struct phrase {
     char s[256];
@@ -29,5 +31,10 @@ bool parse_period(const char *text, uint64_t *seconds);
 char *escaped(const char *text, bool for_terminal);
 /* Prints `text` escaped for a terminal. */
 void print_text(FILE *stream, const char *text);
+/* How many columns print_text takes at most. */
+size_t text_columns(const char *text);
+/* As print_text, from a `column` of the line. A terminal gets a new line, indented, before each word that
+ * would pass its edge. A number stays with its unit. */
+void print_wrapped(FILE *stream, const char *text, size_t column, size_t indent);
 /* 80 if the width is unknown. */
 uint32_t terminal_columns(FILE *stream);

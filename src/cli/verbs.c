@@ -2,14 +2,15 @@
 
 #include "cli/console.h"
 #include "cli/facts.h"
+#include "cli/tables.h"
 
 #include <inttypes.h>
 #include <string.h>
 
 #define TAKES_ENGINE (TAKES(IO) | TAKES(THREADS) | TAKES(RATE))
-#define TAKES_TARGET                                                                            \
-    (TAKES(CREATE) | TAKES(SIZE) | TAKES(CAPACITY) | TAKES(LBA_FORMAT) | TAKES(DROP_METADATA) | \
-     TAKES(HOLES) | TAKES(ALLOW_BLOCK_SIZE) | TAKES(VERIFY) | TAKES(DRY_RUN) | TAKES(FORCE))
+#define TAKES_TARGET                                                                                         \
+    (TAKES(CREATE) | TAKES(SIZE) | TAKES(CAPACITY) | TAKES(LBA_FORMAT) | TAKES(DROP_METADATA) | TAKES(FIT) | \
+     TAKES(DELTA) | TAKES(HOLES) | TAKES(ALLOW_BLOCK_SIZE) | TAKES(VERIFY) | TAKES(DRY_RUN) | TAKES(FORCE))
 #define TAKES_LIVE                                                                              \
     (TAKES(LIVE) | TAKES(MAX_PAUSE) | TAKES(THROTTLE) | TAKES(UNSHARED) | TAKES(FREEZE_LIMIT) | \
      TAKES(ON_PAUSE) | TAKES(ON_RESUME))
@@ -30,9 +31,19 @@ static void show_facts(const struct invocation *invocation, const struct nsclone
     print_facts(report);
 }
 
+static void show_choice(const char *label, struct phrase value, const char *reason)
+{
+    const size_t indent = (size_t)printf("%-10s", label);
+
+    print_wrapped(stdout, reason, indent + (size_t)printf("%s: ", value.s), indent);
+    putchar('\n');
+}
+
 /* After --create, prints the new device on stdout, or the plan of a dry run. */
 static void show_creation(const struct nsclone_report *report)
 {
+    struct phrase format;
+
     if (nsclone_report_find(report, "lba_format") == NULL)
         return;
     if (!fact_is_true(report, "dry_run")) {
@@ -43,12 +54,12 @@ static void show_creation(const struct nsclone_report *report)
         putchar('\n');
         return;
     }
-    printf("format:   %" PRIu64 ": %s\n", fact_number(report, "lba_format"),
-           fact_text(report, "lba_format_reason"));
-    printf("size:     %s: %s\n", fact_size(report, "namespace_size_bytes").s,
-           fact_text(report, "namespace_size_reason"));
-    printf("capacity: %s: %s\n", fact_size(report, "namespace_capacity_bytes").s,
-           fact_text(report, "namespace_capacity_reason"));
+    snprintf(format.s, sizeof format.s, "%" PRIu64, fact_number(report, "lba_format"));
+    show_choice("format:", format, fact_text(report, "lba_format_reason"));
+    show_choice("size:", fact_size(report, "namespace_size_bytes"),
+                fact_text(report, "namespace_size_reason"));
+    show_choice("capacity:", fact_size(report, "namespace_capacity_bytes"),
+                fact_text(report, "namespace_capacity_reason"));
 }
 
 /* The end of a summary: how the pause of a live copy went, and any advice. */
@@ -78,14 +89,25 @@ static enum nsclone_status run_probe(const struct invocation *invocation, struct
     return nsclone_probe(invocation->operands[0], &invocation->options, report);
 }
 
+static void show_probe(const struct invocation *invocation, const struct nsclone_report *report)
+{
+    if (invocation->operands[0] != NULL)
+        print_facts(report);
+    else
+        print_disks(report);
+}
+
 const struct verb verb_probe = {
     .name = "probe",
     .operands = {"DEVICE"},
-    .purpose = "Show what a device is, and which map and I/O path it gets.",
+    .has_optional_operand = true,
+    .purpose = "List the disks, or show what one is, and which map and I/O path it gets.",
     .example = "probe /dev/nvme0n1",
     .options = TAKES(MAP) | TAKES(IO),
     .run = run_probe,
-    .show = show_facts,
+    .show = show_probe,
+    .json_array = "disks",
+    .lists_only_without_operand = true,
 };
 
 static enum nsclone_status run_map(const struct invocation *invocation, struct nsclone_report **report)
@@ -146,18 +168,32 @@ static enum nsclone_status run_restore(const struct invocation *invocation, stru
     return nsclone_restore(invocation->operands[0], invocation->operands[1], &invocation->options, report);
 }
 
+/* "64.0 MiB", or "partition 2 of 64.0 MiB" */
+static struct phrase describe_restored(const struct nsclone_report *report)
+{
+    struct phrase phrase =
+        human_size(fact_number(report, "size_bytes") - fact_number(report, "left_out_bytes"));
+
+    if (fact_number(report, "partition") != 0)
+        snprintf(phrase.s, sizeof phrase.s, "partition %" PRIu64 " of %.40s",
+                 fact_number(report, "partition"), fact_size(report, "partition_bytes").s);
+    return phrase;
+}
+
 static void show_restore(const struct invocation *invocation, const struct nsclone_report *report)
 {
-    (void)invocation;
+    const bool is_delta = is_given(invocation, OPTION_DELTA);
+
     show_creation(report);
     if (fact_is_true(report, "dry_run")) {
         say("dry run: would restore %s (%s) onto %s; nothing was written", fact_text(report, "image"),
-            fact_size(report, "size_bytes").s, fact_text(report, "target"));
+            describe_restored(report).s, fact_text(report, "target"));
         return;
     }
-    say("%s -> %s: restored %s with %s of data (io %s)%s, %.1f s", fact_text(report, "image"),
-        fact_text(report, "target"), fact_size(report, "size_bytes").s, fact_size(report, "data_bytes").s,
-        fact_text(report, "io"), fact_is_true(report, "verified") ? ", verified" : "", fact_seconds(report));
+    say("%s -> %s: restored %s %s %s of data (io %s)%s, %.1f s", fact_text(report, "image"),
+        fact_text(report, "target"), describe_restored(report).s, is_delta ? "by writing" : "with",
+        fact_size(report, "data_bytes").s, fact_text(report, "io"),
+        fact_is_true(report, "verified") ? ", verified" : "", fact_seconds(report));
 }
 
 const struct verb verb_restore = {
@@ -165,8 +201,8 @@ const struct verb verb_restore = {
     .operands = {"IMAGE|DIR|-", "TARGET"},
     .purpose = "Make a device or a file read as the image's source did.",
     .example = "restore img.zst /dev/nvme1n1",
-    .options = TAKES(AT) | TAKES(STATE_DIR) | TAKES_TARGET | TAKES(SALVAGE) | TAKES(PARENT) | TAKES_STORE |
-               TAKES_ENGINE,
+    .options = TAKES(AT) | TAKES(PARTITION) | TAKES(STATE_DIR) | TAKES_TARGET | TAKES(SALVAGE) |
+               TAKES(PARENT) | TAKES_STORE | TAKES_ENGINE,
     .run = run_restore,
     .show = show_restore,
 };
@@ -222,6 +258,7 @@ static enum nsclone_status run_migrate(const struct invocation *invocation, stru
 static void show_migrate(const struct invocation *invocation, const struct nsclone_report *report)
 {
     const char *colon = fact_text(report, "host")[0] != '\0' ? ":" : "";
+    char purpose[MESSAGE_BYTES];
 
     show_creation(report);
     if (fact_is_true(report, "dry_run")) {
@@ -233,10 +270,11 @@ static void show_migrate(const struct invocation *invocation, const struct nsclo
         fact_text(report, "host"), colon, fact_text(report, "target"), fact_size(report, "read_bytes").s,
         fact_size(report, "size_bytes").s, fact_text(report, "map"), fact_size(report, "written_bytes").s,
         fact_is_true(report, "verified") ? ", verified" : "", fact_seconds(report), summary_suffix(report).s);
-    if (fact_text(report, "undo")[0] != '\0')
-        say("%s is now read-only%s; to undo that, run: %s", invocation->operands[0],
-            fact_is_true(report, "read_only_until_reboot") ? " until the next boot" : "",
-            fact_text(report, "undo"));
+    if (fact_text(report, "undo")[0] == '\0')
+        return;
+    snprintf(purpose, sizeof purpose, "%s is now read-only%s; to undo that, run:", invocation->operands[0],
+             fact_is_true(report, "read_only_until_reboot") ? " until the next boot" : "");
+    say_command(purpose, fact_text(report, "undo"));
 }
 
 const struct verb verb_migrate = {
@@ -244,8 +282,8 @@ const struct verb verb_migrate = {
     .operands = {"SOURCE", "[[USER@]HOST:]TARGET"},
     .purpose = "Copy a disk onto another, here or over ssh.",
     .example = "migrate /dev/nvme0n1 root@host:/dev/nvme1n1",
-    .options = TAKES(DELTA) | TAKES(RSH) | TAKES(REMOTE_NSCLONE) | TAKES(TIMEOUT) | TAKES(LEVEL) |
-               TAKES(MAP) | TAKES(RESCUE) | TAKES_LIVE | TAKES(FINAL) | TAKES_TARGET | TAKES_ENGINE,
+    .options = TAKES(RSH) | TAKES(REMOTE_NSCLONE) | TAKES(TIMEOUT) | TAKES(LEVEL) | TAKES(MAP) |
+               TAKES(RESCUE) | TAKES_LIVE | TAKES(FINAL) | TAKES_TARGET | TAKES_ENGINE,
     .run = run_migrate,
     .show = show_migrate,
 };
@@ -283,14 +321,14 @@ static void show_prune_plan(const struct nsclone_report *report)
     for (size_t i = 0; nsclone_report_fact(report, i) != NULL; i++) {
         const struct nsclone_fact *fact = nsclone_report_fact(report, i);
         const bool kept = strncmp(fact->key, "kept.", 5) == 0;
-        const bool is_path = strcmp(fact_name(fact), "path") == 0;
+        char line[MESSAGE_BYTES];
 
-        if (!kept && strncmp(fact->key, "pruned.", 7) != 0)
+        if ((!kept && strncmp(fact->key, "pruned.", 7) != 0) || strcmp(fact_name(fact), "path") != 0)
             continue;
-        if (is_path)
-            printf("would %s ", kept ? "keep " : "prune");
-        print_text(stdout, fact->text);
-        printf(is_path ? ": " : "\n");
+        snprintf(line, sizeof line, "would %s %s: %s", kept ? "keep " : "prune", fact->text,
+                 nsclone_report_fact(report, i + 1)->text);
+        print_wrapped(stdout, line, 0, strlen("would "));
+        putchar('\n');
     }
     fflush(stdout);
 }
@@ -339,31 +377,10 @@ static enum nsclone_status run_list(const struct invocation *invocation, struct 
     return nsclone_list(invocation->operands[0], &invocation->options, report);
 }
 
-/* Finds a fact of the image whose first fact, the path, is at `index`. The fact must exist. */
-static const struct nsclone_fact *image_fact(const struct nsclone_report *report, size_t index,
-                                             const char *name)
-{
-    while (strcmp(fact_name(nsclone_report_fact(report, index)), name) != 0)
-        index++;
-    return nsclone_report_fact(report, index);
-}
-
 static void show_list(const struct invocation *invocation, const struct nsclone_report *report)
 {
     (void)invocation;
-    printf("%-20s  %-11s  %10s  %-12s  %s\n", "created", "kind", "size", "state", "path");
-    for (size_t i = 0; nsclone_report_fact(report, i) != NULL; i++) {
-        const struct nsclone_fact *fact = nsclone_report_fact(report, i);
-
-        if (strchr(fact->key, '.') == NULL || strcmp(fact_name(fact), "path") != 0)
-            continue;
-        printf("%-20s  %-11s  %10s  %-12s  ", image_fact(report, i, "created")->text,
-               image_fact(report, i, "kind")->text,
-               human_size(image_fact(report, i, "image_bytes")->number).s,
-               image_fact(report, i, "state")->text);
-        print_text(stdout, fact->text);
-        putchar('\n');
-    }
+    print_images(report);
 }
 
 const struct verb verb_list = {
@@ -413,24 +430,11 @@ static enum nsclone_status run_track(const struct invocation *invocation, struct
 
 static void show_track(const struct invocation *invocation, const struct nsclone_report *report)
 {
-    const uint64_t count = fact_number(report, "tracker_count");
-
-    if (count == 0)
+    if (fact_number(report, "tracker_count") == 0)
         say("no tracker is attached%s%s", invocation->operands[0] != NULL ? " to " : "",
             invocation->operands[0] != NULL ? invocation->operands[0] : "");
     else
-        printf("%-9s  %-20s  %10s  %s\n", "state", "since", "changed", "source -> folder");
-    for (uint64_t row = 0; row < count; row++) {
-        const char *since = fact_text(report, row_key("trackers", row, "since").s);
-
-        printf("%-9s  %-20s  %10s  ", fact_text(report, row_key("trackers", row, "state").s),
-               since[0] != '\0' ? since : "-",
-               since[0] != '\0' ? fact_size(report, row_key("trackers", row, "changed_bytes").s).s : "-");
-        print_text(stdout, fact_text(report, row_key("trackers", row, "source").s));
-        printf(" -> ");
-        print_text(stdout, fact_text(report, row_key("trackers", row, "folder").s));
-        putchar('\n');
-    }
+        print_trackers(report);
 }
 
 const struct verb verb_track = {

@@ -16,10 +16,11 @@ struct verb {
     enum nsclone_status (*run)(const struct invocation *invocation, struct nsclone_report **report);
     /* Prints the result of a job that finished, even with lost blocks. Not called with --json. */
     void (*show)(const struct invocation *invocation, const struct nsclone_report *report);
-    bool writes_image;      /* to its second operand, which may be stdout */
-    bool talks_on_stdout;   /* to a peer, so that --json must go to stderr */
-    bool lists_extents;     /* always, not only with --extents */
-    const char *json_array; /* if set, --json prints only this array of a successful report */
+    bool writes_image;               /* to its second operand, which may be stdout */
+    bool talks_on_stdout;            /* to a peer, so that --json must go to stderr */
+    bool lists_extents;              /* always, not only with --extents */
+    const char *json_array;          /* if set, --json prints only this array of a successful report */
+    bool lists_only_without_operand; /* with an operand, `json_array` does not apply */
 };
 
 extern const struct verb verb_probe, verb_map, verb_snapshot, verb_restore, verb_verify, verb_info,

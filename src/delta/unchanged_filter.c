@@ -64,15 +64,42 @@ static bool compare_with_baseline(struct unchanged_filter *filter, const struct 
     return true;
 }
 
-/* False if the batch has no space for another unchanged extent. */
+/* False if the batch has no space for another unchanged extent. One extent stays spare, for a cut. */
 static bool add_unchanged(struct findings *found, const struct batch *batch, struct range range)
 {
     if (found->unchanged_count > 0 && found->unchanged[found->unchanged_count - 1].end == range.start)
         found->unchanged[found->unchanged_count - 1].end = range.end;
-    else if (batch->extent_count + 2 * (found->unchanged_count + 1) <= BATCH_EXTENTS_MAX)
+    else if (batch->extent_count + 2 * (found->unchanged_count + 1) < BATCH_EXTENTS_MAX)
         found->unchanged[found->unchanged_count++] = range;
     else
         return false;
+    return true;
+}
+
+/* A target need not zero all of a long gap because it has data in a few leaves of that. */
+static bool find_unchanged_in_gap(struct unchanged_filter *filter, struct findings *found,
+                                  const struct batch *batch, const struct leaf_digest *gap,
+                                  struct error *error)
+{
+    const struct leaf_digest *known = &filter->known;
+    struct leaf_digest part = *gap;
+
+    for (; part.range.start < gap->range.end; part.range.start = part.range.end) {
+        bool is_unchanged = false;
+        struct leaf old;
+
+        /* The first leaf brings the baseline up to here, and its entry then tells how many more are alike. */
+        part.range.end = min_u64(part.range.start + LEAF_BYTES, gap->range.end);
+        if (!compare_with_baseline(filter, &part, &is_unchanged, &old, error))
+            return false;
+
+        const uint64_t alike_end =
+            known->range.start > part.range.start ? known->range.start : known->range.end;
+
+        part.range.end = max_u64(part.range.end, align_down(min_u64(alike_end, gap->range.end), LEAF_BYTES));
+        if (is_unchanged)
+            add_unchanged(found, batch, part.range);
+    }
     return true;
 }
 
@@ -96,10 +123,17 @@ static bool find_unchanged_leaves(void *context, uint32_t thread, struct batch *
         bool is_unchanged = false;
         struct leaf old;
 
+        if (!has_data && filter->baseline->holes_equal_zeros) {
+            if (!find_unchanged_in_gap(filter, found, batch, &leaf, error))
+                return false;
+            continue;
+        }
         if (!compare_with_baseline(filter, &leaf, &is_unchanged, &old, error))
             return false;
         if (is_unchanged)
             is_unchanged = add_unchanged(found, batch, leaf.range);
+        if (has_data)
+            batch->leaves[index].is_unwanted = is_unchanged;
         if (!is_unchanged && has_data) {
             found->changed[found->changed_count] = index;
             found->old[found->changed_count++] = old;
@@ -142,14 +176,6 @@ static void find_unchanged_pages(struct findings *found, const struct batch *bat
         add_unchanged(found, batch, (struct range){same_starts[i], same_starts[i] + unit});
 }
 
-static int compare_starts(const void *left, const void *right)
-{
-    const struct range *a = left;
-    const struct range *b = right;
-
-    return (a->start > b->start) - (a->start < b->start);
-}
-
 static bool patch_changed_leaves(struct unchanged_filter *filter, uint32_t thread, struct batch *batch,
                                  struct error *error)
 {
@@ -160,7 +186,8 @@ static bool patch_changed_leaves(struct unchanged_filter *filter, uint32_t threa
     if (finder->find != NULL &&
         !finder->find(finder->context, thread, found->old, found->changed_count, error))
         return false;
-    for (size_t i = 0; i < found->changed_count; i++) {
+    /* A cut between the two steps may have removed the last leaves. */
+    for (size_t i = 0; i < found->changed_count && found->changed[i] < batch->leaf_count; i++) {
         const size_t index = found->changed[i];
 
         if (!filter->has_fingerprints &&
@@ -168,7 +195,7 @@ static bool patch_changed_leaves(struct unchanged_filter *filter, uint32_t threa
             return false;
         find_unchanged_pages(found, batch, &batch->leaves[index], &found->old[i], baseline->is_abridged);
     }
-    qsort(found->unchanged, found->unchanged_count, sizeof *found->unchanged, compare_starts);
+    qsort(found->unchanged, found->unchanged_count, sizeof *found->unchanged, compare_range_starts);
     return true;
 }
 
@@ -199,12 +226,16 @@ bool filter_drop_unchanged(struct stream *stream, struct leaf_iterator *baseline
 {
     const uint32_t threads = stream->task->threads;
     struct unchanged_filter *filter = allocate(1, sizeof *filter + threads * sizeof(struct findings), error);
+    const struct step compare = {find_unchanged_leaves, filter, .in_order = true};
 
     if (filter == NULL)
         return false;
     filter->baseline = baseline;
     filter->has_fingerprints = stream->has_fingerprints;
-    stream_add_filter(stream, (struct filter){.step = {find_unchanged_leaves, filter, .in_order = true}});
+    if (stream->has_early_digests)
+        pipeline_add_first_step(stream->pipeline, compare);
+    else
+        pipeline_add_step(stream->pipeline, compare);
     stream_add_filter(stream, (struct filter){{.work = drop_unchanged, .context = filter}, free_filter});
     if (key == NULL)
         return true;

@@ -11,6 +11,7 @@
  * `key` is the sink's: the baseline's fingerprints were made with it, and the remaining leaves get theirs.
  * With NULL, only whole leaves are dropped.
  *
+ * Of an image, the leaves are compared before they are expanded, and those that are dropped are not expanded.
  * Only the stream's first pass is filtered, since the baseline is out of date after that. */
 bool filter_drop_unchanged(struct stream *stream, struct leaf_iterator *baseline,
                            const struct fingerprint_key *key, struct error *error) MUST_CHECK;

@@ -119,6 +119,26 @@ uint64_t signature_partitions_end(int fd, uint32_t sector_size)
     return end;
 }
 
+struct superblock signature_superblock(int fd, uint32_t sector_size, struct range range)
+{
+    CLEANUP(prober_close) const struct prober prober = prober_open(fd, range, sector_size);
+    struct superblock found = {0};
+
+    if (prober.probe == NULL)
+        return found;
+    blkid_probe_set_superblocks_flags(prober.probe, BLKID_SUBLKS_TYPE | BLKID_SUBLKS_LABEL);
+
+    const int result = blkid_do_safeprobe(prober.probe);
+
+    if (result < 0)
+        found.type = (struct text){SIGNATURE_AMBIGUOUS};
+    if (result == 0 && value_of(prober.probe, "TYPE") != NULL)
+        found.type = text_printf("%s", value_of(prober.probe, "TYPE"));
+    if (result == 0 && value_of(prober.probe, "LABEL") != NULL)
+        found.label = text_printf("%s", value_of(prober.probe, "LABEL"));
+    return found;
+}
+
 /* `names` are libblkid's names for three values: the type, the magic and the magic's offset. */
 static bool locate_magic(blkid_probe probe, const char *const names[3], struct magic_location *place)
 {

@@ -5,6 +5,7 @@
 #include "device/device.h"
 
 #define SIGNATURE_UNKNOWN "something that could not be checked"
+#define SIGNATURE_AMBIGUOUS "conflicting signatures"
 
 /* What starts at an offset: "a signature of type ext4", SIGNATURE_UNKNOWN, or an empty text for nothing. */
 struct text signature_at(int fd, uint64_t offset, uint32_t sector_size);
@@ -17,6 +18,18 @@ struct text signature_table_type(int fd, uint32_t sector_size);
 
 /* Where the last partition ends, in bytes; 0 if there are no partitions. */
 uint64_t signature_partitions_end(int fd, uint32_t sector_size);
+
+struct superblock {
+    struct text type; /* empty for none, and SIGNATURE_AMBIGUOUS unless libblkid settles on one */
+    struct text label;
+};
+
+/* The file system or volume in a range. */
+struct superblock signature_superblock(int fd, uint32_t sector_size, struct range range);
+
+enum {
+    MAGICS_MAX = 1024 /* of one disk; ZFS alone has up to 512 */
+};
 
 /* The magic bytes by which a signature is recognised. */
 struct magic_location {

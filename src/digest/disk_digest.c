@@ -241,6 +241,9 @@ static bool digest_layers(struct disk_digest *disk, struct task *task, struct er
             return false;
         if (!leaves->next(leaves, &leaf, error))
             return false;
+        /* A target that ends inside a leaf covers only the start of an older layer's entry. */
+        if (leaf.range.start % LEAF_BYTES != 0)
+            continue;
         digest_disk_add_leaf(&disk->hasher, leaf.range.start, leaf.digest);
         if (disk->memory == KEEP_FINGERPRINTS)
             disk->data_bytes += data_bytes_of(&leaf);

@@ -121,6 +121,13 @@ void pipeline_add_step(struct pipeline *pipeline, struct step step)
     pipeline->steps[pipeline->step_count++] = step;
 }
 
+void pipeline_add_first_step(struct pipeline *pipeline, struct step step)
+{
+    pipeline_add_step(pipeline, step);
+    memmove(&pipeline->steps[1], &pipeline->steps[0], (pipeline->step_count - 1) * sizeof step);
+    pipeline->steps[0] = step;
+}
+
 /* With the lock held. */
 static void record_result(struct pipeline *pipeline, bool ok, const struct error *error)
 {
@@ -299,6 +306,15 @@ struct batch *pipeline_acquire(struct pipeline *pipeline, bool wait)
         pipeline->free = slot->next_free;
     pthread_mutex_unlock(&pipeline->lock);
     return slot != NULL ? slot->batch : NULL;
+}
+
+struct batch *pipeline_await_free_batch(struct pipeline *pipeline, struct error *error)
+{
+    struct batch *batch = NULL;
+
+    while (batch == NULL && task_tick(pipeline->task, error))
+        batch = pipeline_acquire(pipeline, true);
+    return batch;
 }
 
 void pipeline_publish(struct pipeline *pipeline, struct batch *batch)

@@ -29,6 +29,7 @@ struct step {
 
 struct pipeline *pipeline_new(struct task *task, struct producer producer, struct error *error) MUST_CHECK;
 void pipeline_add_step(struct pipeline *pipeline, struct step step);
+void pipeline_add_first_step(struct pipeline *pipeline, struct step step);
 bool pipeline_start(struct pipeline *pipeline, struct error *error) MUST_CHECK;
 
 /* Ends the threads, at any time. The task goes on, and the batches' memory stays until pipeline_free. */
@@ -46,6 +47,8 @@ void pipeline_expect_little(struct pipeline *pipeline);
 /* For the producer, which publishes batches in the order in which it acquired them. Gives NULL if no batch is
  * free: at once, or with `wait` after a tick. */
 struct batch *pipeline_acquire(struct pipeline *pipeline, bool wait);
+/* Waits as long as it takes. NULL once the task or the pipeline is to stop. */
+struct batch *pipeline_await_free_batch(struct pipeline *pipeline, struct error *error) MUST_CHECK;
 void pipeline_publish(struct pipeline *pipeline, struct batch *batch);
 
 /* For the consumer, which may release batches in any order. *batch is NULL after the last. Fails with the

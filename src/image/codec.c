@@ -64,15 +64,19 @@ static struct lane *lane_of(struct codec *codec, uint32_t thread)
     return &codec->lanes[thread];
 }
 
+bool codec_digest_leaf(struct codec *codec, uint32_t thread, struct batch *batch, size_t index,
+                       struct error *error)
+{
+    struct leaf *leaf = &batch->leaves[index];
+
+    memset(leaf->fingerprints, FINGERPRINT_NONE, sizeof leaf->fingerprints);
+    return digest_leaf(&lane_of(codec, thread)->hasher, batch, leaf->start, leaf->digest, error);
+}
+
 bool codec_digest(void *worker, uint32_t thread, struct batch *batch, struct error *error)
 {
-    struct lane *lane = lane_of(worker, thread);
-
     for (size_t i = 0; i < batch->leaf_count; i++) {
-        struct leaf *leaf = &batch->leaves[i];
-
-        memset(leaf->fingerprints, FINGERPRINT_NONE, sizeof leaf->fingerprints);
-        if (!digest_leaf(&lane->hasher, batch, leaf->start, leaf->digest, error))
+        if (!codec_digest_leaf(worker, thread, batch, i, error))
             return false;
     }
     return true;
@@ -238,10 +242,22 @@ static bool check_digests(struct codec *codec, uint32_t thread, const struct bat
         return false;
     *intact = memcmp(digest, batch->patch_digest, DIGEST_BYTES) == 0;
     for (size_t i = 0; *intact && i < batch->leaf_count; i++) {
-        if (!batch->leaves[i].is_patched && !codec_check_leaf(codec, thread, batch, i, intact, error))
+        const struct leaf *leaf = &batch->leaves[i];
+
+        if (!leaf->is_patched && !leaf->is_unwanted &&
+            !codec_check_leaf(codec, thread, batch, i, intact, error))
             return false;
     }
     return true;
+}
+
+static bool has_only_unwanted_leaves(const struct batch *batch)
+{
+    for (size_t i = 0; i < batch->leaf_count; i++) {
+        if (!batch->leaves[i].is_unwanted)
+            return false;
+    }
+    return batch->leaf_count > 0;
 }
 
 bool codec_decode(void *worker, uint32_t thread, struct batch *batch, struct error *error)
@@ -250,6 +266,8 @@ bool codec_decode(void *worker, uint32_t thread, struct batch *batch, struct err
     struct lane *lane = lane_of(codec, thread);
     bool intact = true;
 
+    if (has_only_unwanted_leaves(batch))
+        return true;
     if (!make_expander(lane, error))
         return false;
 

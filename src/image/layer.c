@@ -228,19 +228,3 @@ const struct extent *layer_extent_at(const struct image_layer *layer, uint64_t o
     assert(covers(layer, offset));
     return &layer->table.extents[batch_extent_at(&layer->table, offset)];
 }
-
-const struct leaf *layer_leaf_at(const struct image_layer *layer, uint64_t start)
-{
-    const struct leaf *leaves = layer->table.leaves;
-    size_t low = 0;
-
-    for (size_t high = layer->table.leaf_count; low < high;) {
-        const size_t middle = low + (high - low) / 2;
-
-        if (leaves[middle].start < start)
-            low = middle + 1;
-        else
-            high = middle;
-    }
-    return low < layer->table.leaf_count && leaves[low].start == start ? &leaves[low] : NULL;
-}

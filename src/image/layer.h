@@ -42,5 +42,3 @@ bool layer_count_passes(struct image_layer *layer, uint32_t *passes, bool *has_a
 
 /* The extent of the current table that holds an offset. */
 const struct extent *layer_extent_at(const struct image_layer *layer, uint64_t offset);
-/* The current table's leaf with this start, or NULL if the table lists none. */
-const struct leaf *layer_leaf_at(const struct image_layer *layer, uint64_t start);

@@ -176,6 +176,22 @@ bool merge_plan_add(struct merge_plan *plan, const struct piece *piece, struct e
     return add_from_frame(plan, piece, table->frame_count, position, error);
 }
 
+void merge_plan_shift(struct merge_plan *plan, uint64_t bytes)
+{
+    batch_shift(plan->batch, bytes);
+    for (uint32_t i = 0; i < plan->clip_count; i++)
+        plan->clips[i].start -= bytes;
+}
+
+static bool is_wanted(const struct merge_plan *plan, const struct loaded_frame *loaded)
+{
+    for (uint32_t clip = loaded->first_clip; clip != NO_CLIP; clip = plan->clips[clip].next) {
+        if (!batch_leaf_at(plan->batch, align_down(plan->clips[clip].start, LEAF_BYTES))->is_unwanted)
+            return true;
+    }
+    return false;
+}
+
 static void copy_clip(const struct batch *batch, const struct loaded_frame *loaded, const struct clip *clip,
                       const uint8_t *content)
 {
@@ -193,6 +209,9 @@ bool merge_plan_expand(const struct merge_plan *plan, struct codec *codec, uint3
 {
     for (const struct loaded_frame *loaded = plan->frames; loaded < plan->frames + plan->frame_count;
          loaded++) {
+        if (!is_wanted(plan, loaded))
+            continue;
+
         const uint8_t *content = codec_expand_frame(codec, thread, loaded->coded, loaded->coded_bytes, error);
 
         if (content == NULL)

@@ -28,7 +28,10 @@ bool merge_plan_has_room(const struct merge_plan *plan, uint64_t stored_bytes, c
 /* Reads the piece's frames, unless an earlier piece has. */
 bool merge_plan_add(struct merge_plan *plan, const struct piece *piece, struct error *error) MUST_CHECK;
 
-/* Fills the payload of the batch, which has been laid out. Damage leaves wrong bytes, so every leaf must then
- * be checked. */
+/* Shifts the batch, once it has been laid out, and the plan with it. */
+void merge_plan_shift(struct merge_plan *plan, uint64_t bytes);
+
+/* Fills the payload of the batch, which has been laid out, except for the unwanted leaves. Damage leaves
+ * wrong bytes, so every other leaf must then be checked. */
 bool merge_plan_expand(const struct merge_plan *plan, struct codec *codec, uint32_t thread,
                        struct error *error) MUST_CHECK;

@@ -19,6 +19,7 @@ struct origin {
 /* What merger_load leaves for the expanding of one batch. */
 struct slot {
     struct merge_plan *plan;
+    uint64_t shift_bytes;
     struct origin origins[BATCH_LEAVES_MAX];
     struct range lost[BATCH_LEAVES_MAX]; /* `lost` and `scratch` are for a salvage */
     struct extent scratch[BATCH_EXTENTS_MAX];
@@ -138,7 +139,7 @@ static bool has_room(const struct merger *merger, const struct batch *batch, con
 
 static void take_fingerprints(struct leaf *leaf, const struct piece *piece)
 {
-    const struct leaf *stored = piece->run != NULL ? layer_leaf_at(piece->layer, leaf->start) : NULL;
+    const struct leaf *stored = piece->run != NULL ? batch_leaf_at(&piece->layer->table, leaf->start) : NULL;
 
     for (uint64_t at = piece->range.start; stored != NULL && at < piece->range.end; at += PAGE_BYTES) {
         const size_t page = (at - leaf->start) / PAGE_BYTES;
@@ -171,7 +172,7 @@ static bool take_leaf(struct merger *merger, struct batch *batch, const struct i
     struct origin origin = {layer, layer->table.image_position, false, false};
     struct leaf *leaf = &batch->leaves[batch->leaf_count];
 
-    *leaf = *layer_leaf_at(layer, start);
+    *leaf = *batch_leaf_at(&layer->table, start);
     for (const struct piece *piece = pieces->list; piece < pieces->list + pieces->count; piece++) {
         merger->stored_bytes += piece->range.end - piece->range.start;
         origin.needs_other_images |= piece->layer->input != layer->input;
@@ -211,7 +212,7 @@ static bool take_step(struct merger *merger, struct batch *batch, uint64_t end, 
     limit = min_u64(limit, end);
 
     const struct extent *extent = layer_extent_at(layer, start);
-    const bool has_data = layer_leaf_at(layer, start) != NULL;
+    const bool has_data = batch_leaf_at(&layer->table, start) != NULL;
     struct range step = {start, min_u64(start + LEAF_BYTES, limit)};
     struct leaf_pieces pieces = {0};
 
@@ -264,6 +265,12 @@ bool merger_load(struct merger *merger, struct batch *batch, const struct range 
     return true;
 }
 
+void merger_shift(struct merger *merger, struct batch *batch, uint64_t bytes)
+{
+    merger->slots[batch->slot].shift_bytes = bytes;
+    merge_plan_shift(merger->slots[batch->slot].plan, bytes);
+}
+
 /* A leaf that needs pages from the floor stays patched, so its digest cannot check it. */
 static bool check_pages(struct merger *merger, uint32_t thread, struct batch *batch, size_t index,
                         bool *is_intact, struct error *error)
@@ -289,6 +296,9 @@ bool merger_expand(struct merger *merger, uint32_t thread, struct batch *batch, 
     if (!merge_plan_expand(merger->slots[batch->slot].plan, merger->codec, thread, error))
         return false;
     for (size_t leaf = 0; leaf < batch->leaf_count; leaf++) {
+        intact[leaf] = true;
+        if (batch->leaves[leaf].is_unwanted)
+            continue;
         if (batch->leaves[leaf].is_patched
                 ? !check_pages(merger, thread, batch, leaf, &intact[leaf], error)
                 : !codec_check_leaf(merger->codec, thread, batch, leaf, &intact[leaf], error))
@@ -309,7 +319,7 @@ bool merger_report_damage(const struct merger *merger, const struct batch *batch
                 "%s or one of its ancestors is damaged: the pages that they hold for offset %" PRIu64
                 " do not match its digests; `nsclone verify` names any file that fails its own checks. Use "
                 "another copy of that, or restore --salvage",
-                name, batch->leaves[leaf].start);
+                name, batch->leaves[leaf].start + merger->slots[batch->slot].shift_bytes);
 }
 
 bool merger_assemble(void *worker, uint32_t thread, struct batch *batch, struct error *error)

@@ -20,6 +20,9 @@ void merger_free(struct merger *merger);
 bool merger_load(struct merger *merger, struct batch *batch, const struct range *ranges, size_t count,
                  struct error *error) MUST_CHECK;
 
+/* After merger_load, with a codec: as batch_shift. */
+void merger_shift(struct merger *merger, struct batch *batch, uint64_t bytes);
+
 /* Expands the frames from merger_load into the payload, and checks each leaf against its digest. `intact`
  * gets a verdict for each leaf. Different batches may be expanded at the same time, with different numbers
  * for the codec's `thread`. */

@@ -270,7 +270,7 @@ static bool receive_greeting(struct channel *channel, struct error *error)
         return fail(error, NSCLONE_REFUSED, "%s speaks version %u of the protocol, which does not exist",
                     channel->ends.peer, load_u32(text));
     pthread_mutex_lock(&channel->lock);
-    channel->version = (uint32_t)min_u64(load_u32(text), PROTOCOL_PAGES);
+    channel->version = (uint32_t)min_u64(load_u32(text), PROTOCOL_NEWEST);
     pthread_cond_broadcast(&channel->changed);
     pthread_mutex_unlock(&channel->lock);
     return true;
@@ -533,7 +533,7 @@ struct channel *channel_open(struct task *task, struct channel_ends ends, uint32
                              struct error *error)
 {
     CLEANUP(channel_closep) struct channel *channel = allocate(1, sizeof *channel, error);
-    uint32_t version = htole32(PROTOCOL_PAGES);
+    uint32_t version = htole32(PROTOCOL_NEWEST);
 
     if (channel == NULL)
         return NULL;

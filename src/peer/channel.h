@@ -14,6 +14,8 @@ enum {
 enum protocol_version {
     PROTOCOL_WHOLE_LEAVES = 1,
     PROTOCOL_PAGES = 2,
+    PROTOCOL_FIT = 3,
+    PROTOCOL_NEWEST = PROTOCOL_FIT,
 };
 
 enum message_type {
@@ -32,6 +34,9 @@ enum message_type {
     MESSAGE_FACT,
     MESSAGE_RESULT,
     MESSAGE_READ_BACK, /* from PROTOCOL_PAGES on */
+    MESSAGE_ROOM,      /* these three from PROTOCOL_FIT on */
+    MESSAGE_OVERLAY,
+    MESSAGE_FIT,
     MESSAGE_TYPES,
 };
 

@@ -23,7 +23,7 @@ static void put_text(struct message *message, uint8_t **cursor, const char *text
 /* A request carries these as bits of enum nsclone_flag. */
 #define REQUEST_FLAGS                                                                               \
     (NSCLONE_FORCE | NSCLONE_VERIFY | NSCLONE_DRY_RUN | NSCLONE_ALLOW_BLOCK_SIZE | NSCLONE_CREATE | \
-     NSCLONE_LBA_FORMAT | NSCLONE_DELTA)
+     NSCLONE_LBA_FORMAT | NSCLONE_DELTA | NSCLONE_FIT)
 
 static uint64_t flag_if(bool is_set, enum nsclone_flag flag)
 {
@@ -42,7 +42,7 @@ void request_encode(const struct migration_request *request, struct message *mes
                          flag_if(settings->allow_block_size, NSCLONE_ALLOW_BLOCK_SIZE) |
                          flag_if(settings->create, NSCLONE_CREATE) |
                          flag_if(settings->new_namespace.has_lba_format, NSCLONE_LBA_FORMAT) |
-                         flag_if(settings->delta, NSCLONE_DELTA));
+                         flag_if(settings->delta, NSCLONE_DELTA) | flag_if(settings->fit, NSCLONE_FIT));
     put_u64(&cursor, settings->new_namespace.size_bytes);
     put_u64(&cursor, settings->new_namespace.capacity_bytes);
     put_u64(&cursor, request->rate_bytes);
@@ -74,6 +74,7 @@ bool request_decode(const struct message *message, struct migration_request *req
         .dry_run = (flags & NSCLONE_DRY_RUN) != 0,
         .verify = (flags & NSCLONE_VERIFY) != 0,
         .delta = (flags & NSCLONE_DELTA) != 0,
+        .fit = (flags & NSCLONE_FIT) != 0,
         .allow_block_size = (flags & NSCLONE_ALLOW_BLOCK_SIZE) != 0,
         .create = (flags & NSCLONE_CREATE) != 0,
         .new_namespace.has_lba_format = (flags & NSCLONE_LBA_FORMAT) != 0,

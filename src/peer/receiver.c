@@ -116,7 +116,7 @@ static bool take_request(struct receiver *receiver, struct error *error)
     return true;
 }
 
-static struct contents contents_of(const struct receiver *receiver)
+static struct contents contents_of(struct receiver *receiver)
 {
     const struct migration_request *request = &receiver->request;
     const struct image_header *header = receiver->image->header;
@@ -128,6 +128,7 @@ static struct contents contents_of(const struct receiver *receiver)
 
     return (struct contents){
         .disk = header->disk,
+        .fitter = &receiver->fitter.fitter,
         .has_passes = header_has(header, FEATURE_PASSES),
         .origin = is_same_host ? &request->source : NULL,
         .source_name = header->source,
@@ -153,6 +154,7 @@ bool receiver_check_request(struct receiver *receiver, const char *const *allow,
         return false;
     if (header_has(receiver->image->header, FEATURE_PARENT) != request->settings.delta)
         return fail(error, NSCLONE_DAMAGED, "the stream is not what the request announced");
+    remote_fitter_init(&receiver->fitter, receiver->channel);
     return target_open(&receiver->target, &receiver->task, name, contents_of(receiver), request->settings,
                        losses, error);
 }
@@ -256,6 +258,7 @@ bool receiver_close(struct receiver *receiver, bool ok, struct error *error)
         stop_and_explain(receiver, error);
     target_digests_close(&receiver->digests);
     target_close(&receiver->target, failure);
+    overlay_close(&receiver->fitter.fitter.overlay);
     if (!send_verdict(receiver, failure, &send_error) && ok) {
         *error = send_error;
         ok = false;

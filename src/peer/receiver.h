@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/background_thread.h"
+#include "peer/fit_exchange.h"
 #include "peer/protocol.h"
 #include "target/target_digests.h"
 
@@ -14,6 +15,7 @@ struct receiver {
     struct channel *channel;
     struct migration_request request;
     struct image_reader *image; /* what the sender sends */
+    struct remote_fitter fitter;
     struct target target;
     struct target_digests digests; /* with --delta */
     struct background_thread digest_sender;

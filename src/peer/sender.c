@@ -2,6 +2,7 @@
 
 #include "base/container_of.h"
 #include "base/process.h"
+#include "peer/fit_exchange.h"
 #include "source/wrapped_disk.h"
 
 #include <string.h>
@@ -28,6 +29,7 @@ static const char *const relayed_keys[RELAYED_FACTS] = {
     "namespace_capacity_reason",
     "nsid",
     "namespace_identity",
+    "target_size_bytes",
     "written_bytes",
     "verified",
 };
@@ -90,6 +92,8 @@ static bool listen_once(struct sender *sender, bool answers, enum message_type *
         take_fact(sender, &fact);
         return true;
     }
+    if (*type == MESSAGE_ROOM && answers && sender->settings.target.fit && !sender->result.was_ready)
+        return answer_room(sender->channel, &message, sender->settings.fit, error);
     if (*type == MESSAGE_FACT || *type < MESSAGE_READY || !text_message_decode(&message, &number, &text))
         return fail(error, NSCLONE_FAILED, "%s has broken the migration protocol", sender->host);
 
@@ -189,6 +193,9 @@ static bool send_request(struct sender *sender, const struct source *source, con
     sender->channel = channel_open(sender->task, sender->shell.ends, settings->timeout_ms, error);
     if (sender->channel == NULL || !channel_await_greeting(sender->channel, error))
         return false;
+    if (settings->target.fit && channel_version(sender->channel) < PROTOCOL_FIT)
+        return fail(error, NSCLONE_REFUSED,
+                    "the nsclone on %s is older than 1.6, and has no --fit; update it", sender->host);
     return channel_send(sender->channel, message.type, message.content, message.bytes, error);
 }
 
@@ -329,6 +336,11 @@ static const struct relayed_fact *relayed(const struct sender *sender, const cha
     while (strcmp(relayed_keys[i], key) != 0)
         i++;
     return &sender->result.relayed[i];
+}
+
+uint64_t sender_room_bytes(const struct sender *sender)
+{
+    return relayed(sender, "target_size_bytes")->fact.number;
 }
 
 void sender_mention_namespace(const struct sender *sender, struct error *error)

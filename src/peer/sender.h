@@ -7,12 +7,13 @@
 #include "stream/image_writer.h"
 
 enum {
-    RELAYED_FACTS = 12
+    RELAYED_FACTS = 13
 };
 
 struct sender_settings {
     struct shell_settings shell;
     struct target_settings target; /* for the receiver */
+    struct fit *fit;               /* of the source, for a target with `fit` */
     uint32_t level;
     uint32_t timeout_ms;
 };
@@ -70,5 +71,8 @@ void sender_explain(struct sender *sender, struct error *error);
 
 /* After sender_explain, with --create: adds to the error what the receiver could not say of its namespace. */
 void sender_mention_namespace(const struct sender *sender, struct error *error);
+
+/* As `room_bytes` in struct target_result. */
+uint64_t sender_room_bytes(const struct sender *sender);
 
 void sender_close(struct sender *sender);

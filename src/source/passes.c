@@ -156,7 +156,9 @@ static bool copy_by_map(struct passes *passes, struct map *changes, struct leaf_
     settings.suspects = suspects;
     settings.pass = passes->result.count++;
     task_stage(source->task, settings.pass == 0 ? "reading" : "catching up",
-               changes == NULL ? passes->map.expected_bytes : 0);
+               changes == NULL
+                   ? min_u64(passes->map.expected_bytes, settings.size_bytes - settings.left_out_bytes)
+                   : 0);
     return stream_to_sink(passes, settings, baseline, error);
 }
 

@@ -80,6 +80,7 @@ struct device_reader_settings source_reader_settings(const struct source *source
         .device = source->device,
         .size_bytes = source->device->disk.size_bytes,
         .map = map->map,
+        .left_out_bytes = source->left_out_bytes,
         .with_metadata = !source->settings.drop_metadata,
         .rescue = source->settings.rescue,
     };

@@ -23,6 +23,7 @@ struct source {
     const struct container *container; /* that its file looks like, or NULL */
     bool is_inconsistent;              /* it may not hold still, and --force has allowed that */
     uint64_t write_stamp;
+    uint64_t left_out_bytes; /* at its end; for --fit to set before the first pass */
 };
 
 /* Opens and settles it. A source that is copied and may change needs --live or --force. */

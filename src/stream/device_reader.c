@@ -48,6 +48,16 @@ struct device_reader {
     struct extent *scratch;      /* BATCH_EXTENTS_MAX for each thread */
 };
 
+static bool next_mapped(const struct device_reader *reader, struct range *range, struct error *error)
+{
+    const uint64_t end = reader->settings.size_bytes - reader->settings.left_out_bytes;
+
+    if (!map_next(reader->settings.map, range, error))
+        return false;
+    *range = (struct range){min_u64(range->start, end), min_u64(range->end, end)};
+    return true;
+}
+
 /* A leaf's digest needs all of the leaf, so a change of one page is read as a change of its leaf. */
 static bool next_changed_leaves(struct device_reader *reader, struct error *error)
 {
@@ -78,7 +88,7 @@ static bool next_changed_range(struct device_reader *reader, struct error *error
 
     while (mapped->end <= changed->start) {
         map_skip(reader->settings.map, changed->start);
-        if (!map_next(reader->settings.map, mapped, error))
+        if (!next_mapped(reader, mapped, error))
             return false;
         if (mapped->start == mapped->end)
             *mapped = (struct range){UINT64_MAX, UINT64_MAX};
@@ -96,7 +106,7 @@ static bool look_ahead(struct device_reader *reader, struct error *error)
         return true;
     if (reader->settings.changes != NULL && !next_changed_range(reader, error))
         return false;
-    if (reader->settings.changes == NULL && !map_next(reader->settings.map, &reader->ahead, error))
+    if (reader->settings.changes == NULL && !next_mapped(reader, &reader->ahead, error))
         return false;
     reader->map_ended = reader->ahead.start == reader->ahead.end;
     return true;

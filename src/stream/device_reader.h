@@ -12,7 +12,8 @@ struct device_reader_settings {
     struct map *map;     /* its ranges start and end on sectors, or at `size_bytes` */
     struct map
         *changes; /* if not NULL, only the leaves that it touches are read, and the rest is unchanged */
-    struct map *suspects; /* if not NULL, blocks that are expected to fail */
+    struct map *suspects;    /* if not NULL, blocks that are expected to fail */
+    uint64_t left_out_bytes; /* so much at the end is not read, and becomes a hole */
     uint32_t pass;
     bool with_metadata;
     bool with_digests;            /* of the leaves */

@@ -23,7 +23,55 @@ bool filter_hash_leaves(struct stream *stream, struct error *error)
 
 bool filter_drop_metadata(struct stream *stream, struct error *error)
 {
+    stream->has_early_digests = false;
     return add_codec(stream, (struct step){.work = codec_drop_metadata}, (struct codec_settings){0}, error);
+}
+
+struct cutter {
+    struct cut cut;
+    struct codec *codec;
+};
+
+static bool cut_batch(void *context, uint32_t thread, struct batch *batch, struct error *error)
+{
+    const struct cutter *cutter = context;
+    const struct cut *cut = &cutter->cut;
+    const uint64_t end = batch->range.end == cut->old_size_bytes ? cut->new_size_bytes : batch->range.end;
+
+    if (batch->range.end > cut->offset) {
+        batch_truncate(batch, cut->offset);
+        batch_clear_gaps(batch);
+
+        const bool cuts_leaf =
+            batch->leaf_count > 0 && batch->leaves[batch->leaf_count - 1].start + LEAF_BYTES > cut->offset;
+
+        if (cuts_leaf && !codec_digest_leaf(cutter->codec, thread, batch, batch->leaf_count - 1, error))
+            return false;
+    }
+    if (batch->range.end < end && batch->extent_count == BATCH_EXTENTS_MAX)
+        return fail(error, NSCLONE_FAILED, "a record of the image has too many extents to be cut");
+    batch_append(batch, EXTENT_HOLE, end);
+    return true;
+}
+
+static void free_cutter(void *context)
+{
+    struct cutter *cutter = context;
+
+    codec_free(cutter->codec);
+    free(cutter);
+}
+
+bool filter_cut(struct stream *stream, struct cut cut, struct error *error)
+{
+    struct cutter *cutter = allocate(1, sizeof *cutter, error);
+
+    if (cutter == NULL)
+        return false;
+    stream_add_filter(stream, (struct filter){{.work = cut_batch, .context = cutter}, free_cutter});
+    *cutter =
+        (struct cutter){cut, codec_new((struct codec_settings){.threads = stream->task->threads}, error)};
+    return cutter->codec != NULL;
 }
 
 static void free_fingerprinter(void *fingerprinter)

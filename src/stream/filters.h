@@ -11,6 +11,16 @@ bool filter_hash_leaves(struct stream *stream, struct error *error) MUST_CHECK;
 /* Leaves out the blocks' metadata, and makes the leaf digests those of the data alone. */
 bool filter_drop_metadata(struct stream *stream, struct error *error) MUST_CHECK;
 
+struct cut {
+    uint64_t offset; /* on a block */
+    uint64_t old_size_bytes;
+    uint64_t new_size_bytes; /* may be smaller only if the offset lies in the last leaf */
+};
+
+/* Leaves out what lies past an offset. From there up to its new size, the disk is a hole. The stream must
+ * have no patched leaves. */
+bool filter_cut(struct stream *stream, struct cut cut, struct error *error) MUST_CHECK;
+
 /* Computes the fingerprints of the pages, unless the stream has them. A stream has only one key. */
 bool filter_fingerprint_pages(struct stream *stream, const struct fingerprint_key *key,
                               struct error *error) MUST_CHECK;

@@ -20,7 +20,8 @@ struct image_stream {
     struct image_stream_settings settings;
     struct codec *codec;   /* only with CONTENT_DATA */
     struct merger *merger; /* only for a chain */
-    uint64_t reached;      /* the end of the latest batch */
+    struct range rest;     /* of the chain's disk, that is still to be read */
+    bool is_whole;
     bool checks_digest;
     struct disk_digest digest;
 };
@@ -89,6 +90,7 @@ void image_reader_close(struct image_reader *image)
 {
     if (image == NULL)
         return;
+    batch_free(image->first_record);
     chain_close(image->chain);
     decoder_free(image->decoder);
     input_close(image->input);
@@ -120,11 +122,32 @@ const struct image_trailer *image_reader_totals(const struct image_reader *image
     return image->chain != NULL ? &image->chain->totals : decoder_trailer(image->decoder);
 }
 
+const struct batch *image_reader_peek(struct image_reader *image, struct error *error)
+{
+    assert(image->chain == NULL && !image->has_streamed);
+    if (image->first_record == NULL) {
+        struct batch *batch = batch_new(error);
+
+        if (batch == NULL || !decoder_next(image->decoder, batch, true, error)) {
+            batch_free(batch);
+            return NULL;
+        }
+        image->first_record = batch;
+    }
+
+    struct codec *codec =
+        codec_new((struct codec_settings){.threads = 1, .name = input_name(image->input)}, error);
+    const bool ok = codec != NULL && codec_decode(codec, 0, image->first_record, error);
+
+    codec_free(codec);
+    return ok ? image->first_record : NULL;
+}
+
 /* The decoder itself checks the digest of an image that is not layered. The digest of an incremental cannot
  * be worked out without its parent. A salvage relies on the leaf digests alone. */
 static bool must_check_digest(const struct image_reader *image, const struct image_stream_settings *settings)
 {
-    if (input_is_salvaged(image->input))
+    if (input_is_salvaged(image->input) || settings->leaves.end != 0)
         return false;
     if (image->chain != NULL)
         return image->chain->floor == NULL;
@@ -136,10 +159,28 @@ static bool has_more(const struct image_stream *self, bool *more, struct error *
 {
     if (!task_tick(self->stream.task, error))
         return false;
-    if (self->merger == NULL)
+    if (self->merger == NULL && self->image->first_record == NULL)
         return decoder_has_more(self->image->decoder, more, error);
-    *more = self->reached < self->image->header->disk.size_bytes;
+    *more = self->merger == NULL || self->rest.start < self->rest.end;
     return true;
+}
+
+/* The batch keeps its own memory, and is expanded anew. */
+static void take_first_record(struct image_reader *image, struct batch *batch)
+{
+    struct batch *record = TAKE(image->first_record);
+    const struct payload memory = batch->payload;
+    uint8_t *coded = batch->coded;
+    const uint32_t slot = batch->slot;
+
+    *batch = *record;
+    batch->payload.data = memory.data;
+    batch->payload.metadata = memory.metadata;
+    batch->coded = coded;
+    batch->slot = slot;
+    if (coded != NULL)
+        memcpy(coded, record->coded, batch_coded_bytes(record));
+    batch_free(record);
 }
 
 static bool read_record(struct image_stream *self, struct batch *batch, struct error *error)
@@ -150,6 +191,10 @@ static bool read_record(struct image_stream *self, struct batch *batch, struct e
     const bool checks_crc =
         self->settings.content == CONTENT_CHECKSUMS && part.start <= position && position < part.end;
 
+    if (image->first_record != NULL) {
+        take_first_record(image, batch);
+        return true;
+    }
     image->record_position = position;
     if (!decoder_next(image->decoder, batch, self->settings.content == CONTENT_DATA || checks_crc, error))
         return false;
@@ -165,13 +210,14 @@ static bool read_record(struct image_stream *self, struct batch *batch, struct e
 static bool fill_batch(struct image_stream *self, struct batch *batch, struct error *error)
 {
     batch->progress_bytes = 0;
-    if (self->merger != NULL &&
-        !merger_load(self->merger, batch, &(struct range){self->reached, DISK_BYTES_MAX}, 1, error))
+    if (self->merger != NULL && !merger_load(self->merger, batch, &self->rest, 1, error))
         return false;
     if (self->merger == NULL && !read_record(self, batch, error))
         return false;
-    self->reached = batch->range.end;
-    for (size_t i = 0; i < batch->extent_count; i++)
+    self->rest.start = batch->range.end;
+    if (!self->is_whole)
+        merger_shift(self->merger, batch, self->settings.leaves.start);
+    for (size_t i = 0; self->is_whole && i < batch->extent_count; i++)
         self->image->streamed_bytes[batch->extents[i].kind] +=
             batch->extents[i].end - batch->extents[i].start;
     if (self->settings.stage != NULL)
@@ -203,12 +249,11 @@ static bool produce(void *context, struct error *error)
     bool more = false;
 
     while (has_more(self, &more, error)) {
-        struct batch *batch = NULL;
-
         if (!more)
             return check_end(self, error);
-        while (batch == NULL && task_tick(self->stream.task, error))
-            batch = pipeline_acquire(self->stream.pipeline, true);
+
+        struct batch *batch = pipeline_await_free_batch(self->stream.pipeline, error);
+
         if (batch == NULL || !fill_batch(self, batch, error))
             return false;
         pipeline_publish(self->stream.pipeline, batch);
@@ -257,15 +302,22 @@ struct stream *image_reader_stream(struct image_reader *image, struct image_stre
                                    struct error *error)
 {
     const struct image_trailer *totals = image_reader_totals(image);
+    const bool is_whole = settings.leaves.end == 0;
     struct image_stream *self = allocate(1, sizeof *self, error);
 
     assert(image->chain != NULL ? settings.content != CONTENT_CHECKSUMS : !image->has_streamed);
+    assert(is_whole || (image->chain != NULL && settings.content == CONTENT_DATA));
     if (self == NULL)
         return NULL;
     *self = (struct image_stream){
-        .stream = {.task = image->task, .free = free_stream},
+        /* A salvage finds out only by expanding which leaves are lost. */
+        .stream = {.task = image->task,
+                   .free = free_stream,
+                   .has_early_digests = !input_is_salvaged(image->input)},
         .image = image,
         .settings = settings,
+        .rest = is_whole ? (struct range){0, image->header->disk.size_bytes} : settings.leaves,
+        .is_whole = is_whole,
         .checks_digest = must_check_digest(image, &settings),
     };
 
@@ -273,15 +325,20 @@ struct stream *image_reader_stream(struct image_reader *image, struct image_stre
     CLEANUP(stream_closep) struct stream *stream = &self->stream;
 
     if (settings.stage != NULL)
-        task_stage(image->task, settings.stage, totals != NULL ? totals->bytes[EXTENT_DATA] : 0);
-    image->has_streamed = true;
-    memset(image->streamed_bytes, 0, sizeof image->streamed_bytes);
+        task_stage(image->task, settings.stage,
+                   totals != NULL ? min_u64(totals->bytes[EXTENT_DATA], self->rest.end - self->rest.start)
+                                  : 0);
+    if (is_whole) {
+        image->has_streamed = true;
+        memset(image->streamed_bytes, 0, sizeof image->streamed_bytes);
+    }
     disk_digest_begin(&self->digest, image->header->disk.size_bytes,
                       image->chain == NULL ? KEEP_DIGESTS : KEEP_NOTHING);
     stream->pipeline = pipeline_new(image->task, producer, error);
     if (stream->pipeline == NULL || !prepare_decoding(self, error))
         return NULL;
-    if (settings.drop_metadata && !filter_drop_metadata(stream, error))
+    if (settings.drop_metadata && image->header->disk.metadata_size != 0 &&
+        !filter_drop_metadata(stream, error))
         return NULL;
     return TAKE(stream);
 }
@@ -297,7 +354,8 @@ bool image_reader_for_each(struct image_reader *image, struct image_stream_setti
     return stream_for_each(stream, visit, context, error);
 }
 
-bool image_reader_add_doubts(struct image_reader *image, struct losses *losses, struct error *error)
+bool image_reader_add_doubts(struct image_reader *image, struct range part, struct losses *losses,
+                             struct error *error)
 {
     struct listed_extent doubt;
 
@@ -305,9 +363,12 @@ bool image_reader_add_doubts(struct image_reader *image, struct losses *losses, 
     while (extent_list_next(&image->chain->doubtful, &doubt, error)) {
         if (doubt.start == doubt.end)
             return true;
+        if (!ranges_overlap((struct range){doubt.start, doubt.end}, part))
+            continue;
+        doubt = (struct listed_extent){max_u64(doubt.start, part.start) - part.start,
+                                       min_u64(doubt.end, part.end) - part.start, EXTENT_UNREADABLE};
         losses->what_happened = "could not be recovered from the image, or only as they were earlier";
-        losses->bytes = min_u64(losses->bytes + doubt.end - doubt.start, image->header->disk.size_bytes);
-        doubt.kind = EXTENT_UNREADABLE;
+        losses->bytes = min_u64(losses->bytes + doubt.end - doubt.start, part.end - part.start);
         if (!extent_list_add(losses->extents, doubt, error))
             return false;
     }

@@ -26,9 +26,10 @@ struct image_reader {
     const struct image_header *header;
     struct chain *chain; /* NULL unless layers are merged */
 
-    bool has_warned; /* that the image is inconsistent */
+    struct batch *first_record; /* after image_reader_peek, until a stream has taken it */
+    bool has_warned;            /* that the image is inconsistent */
 
-    /* A stream sets these. Read them once it has ended or has been closed. */
+    /* A stream of the whole disk sets these. Read them once it has ended or has been closed. */
     bool has_streamed;
     uint64_t streamed_bytes[EXTENT_KINDS];
     uint64_t record_position; /* in the file, of the last record that it began; not set for a chain */
@@ -60,6 +61,10 @@ bool image_reader_can_seek(const struct image_reader *image);
 /* Totals that are at least those of the disk, or NULL while they are unknown. */
 const struct image_trailer *image_reader_totals(const struct image_reader *image);
 
+/* For an image in a pipe, before its stream: the first record, expanded and checked. It covers at least the
+ * disk's first leaf. The stream gives the record all the same, even if this has failed on its data. */
+const struct batch *image_reader_peek(struct image_reader *image, struct error *error) MUST_CHECK;
+
 enum image_content {
     CONTENT_DATA,      /* expanded, and checked against the leaf digests */
     CONTENT_TABLES,    /* extents and leaf digests only; the data is skipped */
@@ -72,6 +77,9 @@ struct image_stream_settings {
     bool drop_metadata;
     bool skips_layered_digest; /* the caller checks the digest of a disk that comes in passes */
     struct range checked_part; /* of the file: the records that start within it */
+    /* With a chain and CONTENT_DATA: only these whole leaves are read, and are given as a disk of their own.
+     * Empty for all. */
+    struct range leaves;
 };
 
 /* The stream ends well only if all that it has read is intact. */
@@ -85,8 +93,9 @@ bool image_reader_for_each(struct image_reader *image, struct image_stream_setti
                            bool (*visit)(void *context, const struct batch *batch, struct error *error),
                            void *context, struct error *error) MUST_CHECK;
 
-/* After a salvage: adds to the losses the ranges that were recovered only from an earlier pass or image. */
-bool image_reader_add_doubts(struct image_reader *image, struct losses *losses,
+/* After a salvage: adds to the losses the ranges that were recovered only from an earlier pass or image. They
+ * count from the start of the `part` of the disk that was read. */
+bool image_reader_add_doubts(struct image_reader *image, struct range part, struct losses *losses,
                              struct error *error) MUST_CHECK;
 
 /* What a report says of an image that was read or written. Starts zeroed. */

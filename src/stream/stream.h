@@ -21,6 +21,9 @@ struct stream {
     struct filter filters[STEPS_MAX];
     size_t filter_count;
     bool has_fingerprints; /* its leaves have them, after the filters that were added so far */
+    /* The leaves have their digests before the first filter, and no filter so far needs the data of a leaf
+     * that is dropped later. So a step may go first, and mark leaves as unwanted. */
+    bool has_early_digests;
     bool is_started;
     struct batch *batch; /* the one that stream_next gave last */
     uint64_t data_bytes; /* in all the batches that it has given */

@@ -18,12 +18,18 @@ uint64_t most_room_needed(const struct target *target, uint64_t unit_bytes, bool
 
 /* Counts the units of a target that will be written to. */
 struct room_count {
+    struct range part; /* of what is read, that the target gets */
     uint64_t unit_bytes;
     uint64_t offset_bytes; /* where the disk starts, counted from the start of a unit */
     bool writes_zeros;
     uint64_t counted_end;
     uint64_t room_bytes;
 };
+
+static struct range part_of(const struct contents *contents)
+{
+    return (struct range){contents->start_bytes, contents->start_bytes + contents->disk.size_bytes};
+}
 
 static bool count_room(void *context, const struct batch *batch, struct error *error)
 {
@@ -32,11 +38,18 @@ static bool count_room(void *context, const struct batch *batch, struct error *e
     (void)error;
     for (size_t i = 0; i < batch->extent_count; i++) {
         const struct extent *extent = &batch->extents[i];
-        const uint64_t start = align_down(count->offset_bytes + extent->start, count->unit_bytes);
-        const uint64_t end = align_up(count->offset_bytes + extent->end, count->unit_bytes);
+        const struct range part = {max_u64(extent->start, count->part.start),
+                                   min_u64(extent->end, count->part.end)};
 
-        if (extent->kind == EXTENT_HOLE || (extent->kind != EXTENT_DATA && !count->writes_zeros))
+        if (part.start >= part.end || extent->kind == EXTENT_HOLE ||
+            (extent->kind != EXTENT_DATA && !count->writes_zeros))
             continue;
+
+        const uint64_t start =
+            align_down(count->offset_bytes + (part.start - count->part.start), count->unit_bytes);
+        const uint64_t end =
+            align_up(count->offset_bytes + (part.end - count->part.start), count->unit_bytes);
+
         count->room_bytes += end - max_u64(start, count->counted_end);
         count->counted_end = end;
     }
@@ -116,7 +129,8 @@ static bool check_namespace(struct target *target, struct error *error)
     const uint64_t used = device->disk.allocated_bytes;
     const uint64_t padding_unit =
         plan_make(PLAN_WRITE, device->disk.hints, &device->limits, device->block_bytes, 0).unit.size;
-    struct room_count count = {.unit_bytes = keeps_holes ? device->block_bytes : padding_unit,
+    struct room_count count = {.part = part_of(&target->contents),
+                               .unit_bytes = keeps_holes ? device->block_bytes : padding_unit,
                                .writes_zeros = must_write_zeros(device)};
     uint64_t tail_bytes = 0;
 
@@ -159,6 +173,7 @@ static bool measure_for_pool(struct target *target, bool *is_exact, struct error
     const struct device *device = target->device;
     const struct source *source = target->contents.source;
     struct room_count count = {
+        .part = part_of(&target->contents),
         .unit_bytes = device->thin_volume.chunk_bytes,
         .offset_bytes = device->thin_volume.offset_bytes,
         .writes_zeros = !device->is_thin,

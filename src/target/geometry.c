@@ -86,7 +86,7 @@ static bool check_zones(const struct target *target, struct error *error)
     return check_zone_states(ours, device, error);
 }
 
-bool check_geometry(const struct target *target, struct error *error)
+bool check_geometry(struct target *target, struct error *error)
 {
     const struct device *device = target->device;
     const struct disk *ours = &target->contents.disk;
@@ -100,15 +100,17 @@ bool check_geometry(const struct target *target, struct error *error)
     const struct disk *theirs = &device->disk;
 
     if (target->is_layered && theirs->zone_bytes != 0)
-        return fail(
-            error, NSCLONE_REFUSED,
-            "%s is zoned, so it cannot be written in several passes; restore onto it from an image in a file",
-            name);
-    if (theirs->size_bytes < ours->size_bytes)
+        return fail(error, NSCLONE_REFUSED,
+                    "%s is zoned, so it cannot be written in several passes; restore onto it from an image "
+                    "in a file%s",
+                    name, target->settings.delta ? ", without --delta" : "");
+    if (theirs->size_bytes < ours->size_bytes && !target->settings.fit) {
+        target->result.room_bytes = theirs->size_bytes;
         return fail(error, NSCLONE_REFUSED,
                     "%s is too small: it has %" PRIu64 " bytes (%s), and %" PRIu64 " (%s) are needed", name,
                     theirs->size_bytes, text_size(theirs->size_bytes).s, ours->size_bytes,
                     text_size(ours->size_bytes).s);
+    }
     if (theirs->block_size != ours->block_size && !ours->any_block_size && !target->settings.allow_block_size)
         return fail(error, NSCLONE_REFUSED,
                     "%s has a block size of %u bytes, but the disk was laid out for %u, so its partitions "

@@ -4,4 +4,4 @@
 #include "target/state.h"
 
 /* A target without a device is a new file. */
-bool check_geometry(const struct target *target, struct error *error) MUST_CHECK;
+bool check_geometry(struct target *target, struct error *error) MUST_CHECK;

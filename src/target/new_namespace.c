@@ -92,34 +92,63 @@ static bool keep_sizes(struct new_namespace *plan, uint64_t capacity_bytes, bool
     return kept > 0;
 }
 
+/* The largest namespace that the unallocated capacity holds. */
+static uint64_t largest_size(const struct new_namespace *plan)
+{
+    const struct lba_format *format = plan->format;
+    const uint64_t unit = common_multiple(format->block_size, format->capacity_granularity, DISK_BYTES_MAX);
+
+    return align_down(plan->catalog.free_bytes,
+                      common_multiple(unit, format->size_granularity, DISK_BYTES_MAX));
+}
+
+/* False if none fits the unallocated capacity. Sets the *least capacity that any of them needs. */
+static bool choose_sizes(struct new_namespace *plan, uint64_t *least)
+{
+    *least = UINT64_MAX;
+    plan->size_count = provision_sizes(plan->format, &plan->request, plan->sizes);
+    for (size_t i = 0; i < plan->size_count; i++)
+        *least = min_u64(*least, plan->sizes[i].capacity_bytes);
+    return plan->catalog.total_bytes == 0 || keep_sizes(plan, plan->catalog.free_bytes, true);
+}
+
 bool new_namespace_plan_room(struct new_namespace *plan, uint64_t room_bytes, struct error *error)
 {
-    const struct provision_request *request = &plan->request;
-    const struct catalog *catalog = &plan->catalog;
-    uint64_t least = UINT64_MAX;
+    struct provision_request *request = &plan->request;
+    const uint64_t free_bytes = plan->catalog.free_bytes;
+    uint64_t least = 0;
 
-    plan->request.room_bytes = room_bytes;
-    if (request->size_bytes != 0 && request->size_bytes < request->disk->size_bytes)
+    request->room_bytes = room_bytes;
+    if (request->size_bytes != 0 && request->size_bytes < request->disk->size_bytes &&
+        !plan->may_be_smaller) {
+        plan->too_small_bytes = request->size_bytes;
         return fail(error, NSCLONE_REFUSED, "--size is too small: %" PRIu64 " bytes (%s) are needed",
                     request->disk->size_bytes, text_size(request->disk->size_bytes).s);
-    plan->size_count = provision_sizes(plan->format, request, plan->sizes);
-    for (size_t i = 0; i < plan->size_count; i++)
-        least = min_u64(least, plan->sizes[i].capacity_bytes);
-    if (catalog->total_bytes != 0 && !keep_sizes(plan, catalog->free_bytes, true))
-        return fail(error, NSCLONE_REFUSED,
-                    "%s has %" PRIu64 " bytes (%s) of unallocated capacity, and %" PRIu64
-                    " (%s) are needed; free some, or ask for a thin namespace with --capacity",
-                    plan->controller.name, catalog->free_bytes, text_size(catalog->free_bytes).s, least,
-                    text_size(least).s);
-    return true;
+    }
+    if (choose_sizes(plan, &least))
+        return true;
+
+    if (request->size_bytes == 0 && request->capacity_bytes == 0)
+        plan->too_small_bytes = largest_size(plan);
+    if (plan->may_be_smaller && plan->too_small_bytes != 0) {
+        request->size_bytes = plan->too_small_bytes;
+        if (choose_sizes(plan, &least))
+            return true;
+    }
+    return fail(error, NSCLONE_REFUSED,
+                "%s has %" PRIu64 " bytes (%s) of unallocated capacity, and %" PRIu64
+                " (%s) are needed; free some, or ask for a thin namespace with --capacity",
+                plan->controller.name, free_bytes, text_size(free_bytes).s, least, text_size(least).s);
 }
 
 static const char *size_reason(const struct new_namespace *plan)
 {
     const struct lba_format *format = plan->format;
 
-    if (plan->request.size_bytes != 0)
+    if (plan->settings.size_bytes != 0)
         return "asked for with --size";
+    if (plan->request.size_bytes != 0)
+        return "the largest that the unallocated capacity holds, because of --fit";
     if (!plan->sizes[0].rounded)
         return "the exact size, because a rounded one does not fit the unallocated capacity";
     return format->size_granularity != 0 || format->capacity_granularity != 0

@@ -24,10 +24,12 @@ struct namespace_result {
     char identity[sizeof((struct disk){0}.identity)]; /* set with `nsid`; may be empty */
 };
 
-/* Starts zeroed, except for `task` and `settings`. */
+/* Starts zeroed, except for `task`, `settings` and `may_be_smaller`. */
 struct new_namespace {
     struct task *task;
     struct namespace_settings settings;
+    bool may_be_smaller;      /* than the disk, if --size or the unallocated capacity makes it so */
+    uint64_t too_small_bytes; /* after a refusal for either of these: the size that could be had */
     struct controller controller;
     struct catalog catalog;
     struct provision_request request;

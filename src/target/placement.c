@@ -3,6 +3,7 @@
 #include "base/sysfs.h"
 #include "device/signature.h"
 #include "target/existing_signature.h"
+#include "target/fitting.h"
 
 #include <string.h>
 
@@ -25,10 +26,11 @@ static void warn_of_nested_table(struct task *task, const struct device *device)
 static void warn_of_tail(struct task *task, const struct device *device, uint64_t tail_bytes, bool has_gpt)
 {
     if (has_gpt)
-        task_note(task, NSCLONE_NOTE_WARNING,
-                  "%s is %s larger than the disk, so the backup GPT will not be at its end; move it "
-                  "afterwards with: sfdisk --relocate gpt-bak-std %s",
-                  device->name, text_size(tail_bytes).s, text_quoted(device->name).s);
+        task_note(
+            task, NSCLONE_NOTE_WARNING,
+            "%s is %s larger than the disk, so the backup GPT will not be at its end; use --fit, or move it "
+            "afterwards with: sfdisk --relocate gpt-bak-std %s",
+            device->name, text_size(tail_bytes).s, text_quoted(device->name).s);
     else
         task_note(task, device->disk.kind == DISK_FILE ? NSCLONE_NOTE_WARNING : NSCLONE_NOTE_DETAIL,
                   "%s is larger than the disk; its last %s stay as they are", device->name,
@@ -47,12 +49,12 @@ static void warn_of_signatures(const struct target *target, const struct batch *
     if (tail_bytes == 0 && !both_attached && !is_partition(device))
         return;
 
-    CLEANUP(closep) const int sample = sample_batch(first, contents->disk.size_bytes);
+    CLEANUP(closep) const int sample = sample_batch(first, target->stream_bytes);
     const struct text table = signature_table_type(sample, contents->disk.block_size);
 
     if (table.s[0] != '\0' && is_partition(device))
         warn_of_nested_table(task, device);
-    else if (tail_bytes > 0)
+    else if (tail_bytes > 0 && fitting_overlay(target)->count == 0)
         warn_of_tail(task, device, tail_bytes, strcmp(table.s, "gpt") == 0);
 
     if (both_attached && signature_uuid(sample, contents->disk.block_size).s[0] != '\0')

@@ -4,6 +4,7 @@
 #include "source/wrapped_disk.h"
 #include "target/capacity.h"
 #include "target/existing_signature.h"
+#include "target/fitting.h"
 #include "target/geometry.h"
 #include "target/missing_mount.h"
 
@@ -87,18 +88,19 @@ static bool check_existing(struct target *target, struct error *error)
         return false;
     if (!is_file && !check_source_is_raw(target, error))
         return false;
+    if (!check_geometry(target, error) || !fitting_plan_for_device(target, error))
+        return false;
 
     /* On such a device, a write of a later pass could turn a hole that an earlier pass found to read as zeros
      * into old data. So zeros are written out. */
-    if (target->is_layered && device->holes_may_change) {
+    if ((target->is_layered || fitting_overlay(target)->count > 0) && device->holes_may_change) {
         device->is_thin = false;
         device->limits.discards_are_stable = false;
     }
-    if (!check_geometry(target, error) || !check_capacity(target, error) ||
-        !confirm_overwriting(target, error))
+    if (!check_capacity(target, error) || !confirm_overwriting(target, error))
         return false;
     return tail_survey(&target->tail, target->task, device, contents->disk.size_bytes,
-                       target->settings.dry_run, error);
+                       fitting_overlay(target), target->settings.dry_run, error);
 }
 
 static bool plan_file(struct target *target, struct error *error)
@@ -116,6 +118,15 @@ static bool plan_file(struct target *target, struct error *error)
     return true;
 }
 
+/* The totals are only an upper bound for a chain, and for a part of an image. */
+static bool has_exact_totals(const struct target *target)
+{
+    const struct image_reader *image = target->contents.image;
+
+    return target->totals != NULL && image->chain == NULL && !target->settings.fit &&
+           image->header->disk.size_bytes == target->stream_bytes;
+}
+
 /* A namespace shows its hints only once it exists, so those of the source are assumed. */
 static bool plan_namespace(struct target *target, struct error *error)
 {
@@ -123,10 +134,8 @@ static bool plan_namespace(struct target *target, struct error *error)
     const uint64_t unit =
         max_u64(max_u64(disk->hints[HINT_WRITE_GRANULARITY], disk->hints[HINT_ALLOCATION_UNIT]), PAGE_BYTES);
     const uint64_t capacity = target->settings.new_namespace.capacity_bytes;
-    /* The totals of a chain are only an upper bound. */
-    const uint64_t data_bytes = target->totals != NULL && chain_of(&target->contents) == NULL
-                                    ? target->totals->bytes[EXTENT_DATA]
-                                    : 0;
+    const uint64_t data_bytes = has_exact_totals(target) ? target->totals->bytes[EXTENT_DATA] : 0;
+    struct new_namespace *plan = &target->new_namespace;
 
     if (!check_source_is_raw(target, error))
         return false;
@@ -138,11 +147,16 @@ static bool plan_namespace(struct target *target, struct error *error)
         return fail(error, NSCLONE_REFUSED,
                     "--capacity is too small: the data alone takes %" PRIu64 " bytes (%s)", data_bytes,
                     text_size(data_bytes).s);
-    target->new_namespace =
-        (struct new_namespace){.task = target->task, .settings = target->settings.new_namespace};
-    return new_namespace_plan(&target->new_namespace, target->sink.name, disk,
-                              target->settings.allow_block_size, most_room_needed(target, unit, false),
-                              error);
+    *plan = (struct new_namespace){.task = target->task,
+                                   .settings = target->settings.new_namespace,
+                                   .may_be_smaller = target->settings.fit};
+    if (!new_namespace_plan(plan, target->sink.name, disk, target->settings.allow_block_size,
+                            most_room_needed(target, unit, false), error)) {
+        target->result.room_bytes = plan->too_small_bytes;
+        return false;
+    }
+    return !target->settings.fit ||
+           fitting_plan(target, plan->result.size_bytes, plan->format->block_size, error);
 }
 
 bool preflight(struct target *target, struct error *error)

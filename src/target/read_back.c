@@ -29,12 +29,16 @@ static bool list_leaf(struct extent_list *written, const struct leaf_digest *lea
 static bool list_written(struct target *target, struct error *error)
 {
     CLEANUP(freep) struct leaf_iterator *leaves = disk_digest_leaves(&target->digest, error);
+    const uint64_t size = target->contents.disk.size_bytes;
     struct leaf_digest leaf = {0};
 
     if (leaves == NULL)
         return false;
-    while (leaf.range.end != UINT64_MAX) {
-        if (!leaves->next(leaves, &leaf, error) || !list_leaf(target->written, &leaf, error))
+    while (leaf.range.end < size) {
+        if (!leaves->next(leaves, &leaf, error))
+            return false;
+        leaf.range.end = min_u64(leaf.range.end, size);
+        if (leaf.range.start < size && !list_leaf(target->written, &leaf, error))
             return false;
     }
     return true;
@@ -92,7 +96,7 @@ static bool read_back(struct target *target, struct error *error)
     /* With a map, about as much will be read as was just written. */
     task_stage(task, "verifying",
                map->kind == NSCLONE_MAP_FULL ? disk->size_bytes : task->progress.done_bytes);
-    digest_disk_begin(&found.hasher, disk->size_bytes);
+    digest_disk_begin(&found.hasher, target->stream_bytes);
     if (stream == NULL || !stream_for_each(stream, add_batch, &found, error))
         return false;
     if (found.unreadable_bytes > target->losses->bytes)

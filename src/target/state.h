@@ -3,6 +3,7 @@
 
 #include "base/newfile.h"
 #include "digest/disk_digest.h"
+#include "partition/fit.h"
 #include "source/source.h"
 #include "stream/extents.h"
 #include "stream/image_reader.h"
@@ -18,6 +19,7 @@ struct target_settings {
     bool dry_run;
     bool verify;
     bool delta;
+    bool fit;
     bool drop_metadata;
     bool allow_block_size;
     bool create;
@@ -26,7 +28,9 @@ struct target_settings {
 
 /* What is to be written. Each pointer may be NULL. */
 struct contents {
-    struct disk disk;
+    struct disk disk;                 /* with --fit, the target cuts this to what it gets */
+    struct fitter *fitter;            /* needed with --fit */
+    uint64_t start_bytes;             /* where the disk starts in the image's, if it is a partition of that */
     bool has_passes;                  /* it may come in several, as a live copy does */
     const struct image_reader *image; /* that it comes from, in a restore */
     const struct source *source;      /* that it comes from, in a migration on this host */
@@ -41,6 +45,7 @@ struct target_result {
     const char *name; /* as the user gave it, or the node of a new namespace that has proved fit */
     bool has_io;
     enum nsclone_io io;
+    uint64_t room_bytes; /* the target's size; 0 unless it is too small, or with --fit */
     uint64_t data_bytes;
     uint64_t written_bytes;
     bool is_written; /* all of it, durably; `digest` is then set */
@@ -57,6 +62,7 @@ struct target {
     struct task *task;
     struct target_settings settings;
     struct contents contents;
+    uint64_t stream_bytes; /* the size of the disk as it arrives, with a hole for what --fit leaves out */
     const struct image_trailer *totals; /* of the contents, as from image_reader_totals; or NULL */
     bool is_layered; /* the contents come in passes, or --delta leaves some of the target as it is */
     struct losses *losses;

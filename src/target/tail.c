@@ -9,10 +9,6 @@
 /* Less than this is a boot sector or a header, not a disk. */
 #define DISK_BYTES_MIN (256 * KIB)
 
-enum {
-    MAGICS_MAX = 1024 /* ZFS alone has up to 512 */
-};
-
 static void announce(const struct tail *tail, const char *consequence)
 {
     for (size_t i = 0; i < tail->count; i++) {
@@ -33,7 +29,7 @@ static void keep_all(struct tail *tail)
 }
 
 bool tail_survey(struct tail *tail, struct task *task, struct device *device, uint64_t disk_bytes,
-                 bool dry_run, struct error *error)
+                 const struct overlay *overlay, bool dry_run, struct error *error)
 {
     if (device->disk.size_bytes <= disk_bytes || device->disk.zone_bytes != 0)
         return true;
@@ -62,7 +58,8 @@ bool tail_survey(struct tail *tail, struct task *task, struct device *device, ui
                     "cannot search %s for old signatures; erase them with: wipefs -a %s", device->name,
                     text_quoted(device->name).s);
     for (int i = 0; i < count; i++) {
-        if (tail->magics[i].range.start >= disk_bytes)
+        if (tail->magics[i].range.start >= disk_bytes &&
+            !overlay_covers(overlay, tail->magics[i].range.start))
             tail->magics[tail->count++] = tail->magics[i];
     }
     if (disk_bytes < DISK_BYTES_MIN)

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "device/signature.h"
+#include "partition/overlay.h"
 
 /* Starts zeroed. */
 struct tail {
@@ -14,9 +15,10 @@ struct tail {
     size_t count;
 };
 
-/* Finds the signatures past `disk_bytes`, and writes nothing. In a dry run, it says what would be erased. */
+/* Finds the signatures past `disk_bytes` that the overlay will not replace, and writes nothing. In a dry run,
+ * it says what would be erased. */
 bool tail_survey(struct tail *tail, struct task *task, struct device *device, uint64_t disk_bytes,
-                 bool dry_run, struct error *error) MUST_CHECK;
+                 const struct overlay *overlay, bool dry_run, struct error *error) MUST_CHECK;
 
 /* Once the disk is written: zeroes the signatures' magic bytes, as wipefs does, and says so. The device then
  * needs a flush. */

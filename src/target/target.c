@@ -4,6 +4,7 @@
 #include "device/changes.h"
 #include "engine/writer.h"
 #include "target/capacity.h"
+#include "target/fitting.h"
 #include "target/geometry.h"
 #include "target/placement.h"
 #include "target/preflight.h"
@@ -24,7 +25,7 @@ static bool open_new_namespace(struct target *target, struct error *error)
         return false;
     if (target->device->drive.nsid != created->nsid)
         return fail(error, NSCLONE_FAILED, "%s is not the namespace that was created", created->node);
-    return check_geometry(target, error);
+    return check_geometry(target, error) && fitting_plan_for_device(target, error);
 }
 
 /* Only the namespace itself shows how much room the data takes on it. If it has too little, it is deleted and
@@ -64,8 +65,6 @@ static bool make_file(struct target *target, struct error *error)
 
 bool target_prepare(struct target *target, struct error *error)
 {
-    const uint64_t size_bytes = target->contents.disk.size_bytes;
-
     assert(!target->settings.dry_run);
     if (target->is_prepared)
         return true;
@@ -81,6 +80,7 @@ bool target_prepare(struct target *target, struct error *error)
         return false;
 
     struct device *device = target->device;
+    const uint64_t size_bytes = target->contents.disk.size_bytes;
 
     target->result.has_io = true;
     target->result.io = device->io;
@@ -131,6 +131,23 @@ static bool begin_pass(struct target *target, struct error *error)
     return writer_discard_target(target->task, target->device, target->contents.disk.size_bytes, error);
 }
 
+/* What --fit leaves out counts for the digest as a hole, and is then cut off. */
+static bool cut_to_disk(const struct target *target, struct batch *batch, struct error *error)
+{
+    const uint64_t end = target->contents.disk.size_bytes;
+
+    if (batch->range.end <= end)
+        return true;
+    for (const struct extent *extent = batch->extents; extent < batch->extents + batch->extent_count;
+         extent++) {
+        if (extent->end > end && extent->kind != EXTENT_HOLE && extent->kind != EXTENT_UNCHANGED)
+            return fail(error, NSCLONE_FAILED, "data has arrived for a place past the end of %s",
+                        target->sink.name);
+    }
+    batch_truncate(batch, end);
+    return true;
+}
+
 /* The writer keeps several batches while their writes are in flight, so it takes them from the pipeline. */
 static bool write_pass(struct target *target, struct pipeline *pipeline, struct batch *batch,
                        struct error *error)
@@ -143,9 +160,10 @@ static bool write_pass(struct target *target, struct pipeline *pipeline, struct 
     if (writer == NULL)
         return false;
     for (;;) {
-        const bool is_last = batch->range.end == disk->size_bytes;
+        const bool is_last = batch->range.end == target->stream_bytes;
 
-        if (!account_for(target, batch, error) || !writer_put(writer, batch, error))
+        if (!account_for(target, batch, error) || !cut_to_disk(target, batch, error) ||
+            !writer_put(writer, batch, error))
             return false;
         if (is_last)
             break;
@@ -220,6 +238,7 @@ bool target_open(struct target *target, struct task *task, const char *name, str
     target->result.name = name;
     target->settings = settings;
     target->contents = contents;
+    target->stream_bytes = contents.disk.size_bytes;
     target->totals = contents.image != NULL ? image_reader_totals(contents.image) : NULL;
     target->losses = losses;
     if (settings.drop_metadata)
@@ -262,7 +281,7 @@ bool target_finish(struct target *target, const uint8_t *digest, struct error *e
     if (digest != NULL && memcmp(digest, result->digest, DIGEST_BYTES) != 0)
         return fail(error, NSCLONE_DAMAGED, "what was written to %s does not come to the source's digest",
                     target->sink.name);
-    if (!read_back_if_needed(target, error))
+    if (!read_back_if_needed(target, error) || !fitting_write_table(target, error))
         return false;
     if (target->file.name != NULL && !newfile_publish(&target->file, false, error))
         return false;
@@ -306,6 +325,7 @@ size_t target_facts(const struct target *target, struct nsclone_fact facts[TARGE
         {has_plan, {"namespace_capacity_reason", NSCLONE_TEXT, .text = created->capacity_reason}},
         {created->nsid != 0, {"nsid", NSCLONE_NUMBER, .number = created->nsid}},
         {created->identity[0] != '\0', {"namespace_identity", NSCLONE_TEXT, .text = created->identity}},
+        {result->room_bytes != 0, {"target_size_bytes", NSCLONE_NUMBER, .number = result->room_bytes}},
         {result->has_io, {"io", NSCLONE_TEXT, .text = io_name(result->io)}},
         {result->is_written, {"written_bytes", NSCLONE_NUMBER, .number = result->written_bytes}},
         {result->has_verified_bytes, {"verified_bytes", NSCLONE_NUMBER, .number = result->verified_bytes}},

@@ -23,7 +23,8 @@ void target_allow_resuming(struct target *target);
 bool target_flush(struct target *target, struct error *error) MUST_CHECK;
 
 /* Erases old signatures past the disk's end, flushes, and checks the `digest` unless that is NULL. Then reads
- * the target back if --verify or a doubt calls for it, and gives a new file its name. */
+ * the target back if --verify or a doubt calls for it, writes the GPT that --fit has made, and gives a new
+ * file its name. */
 bool target_finish(struct target *target, const uint8_t *digest, struct error *error) MUST_CHECK;
 
 /* `failure` is the job's error, or NULL if it has succeeded. What became of the target is added to it. The

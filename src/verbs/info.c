@@ -1,6 +1,7 @@
 /* nsclone info IMAGE */
 #include "api/facts.h"
 #include "api/run.h"
+#include "partition/listing.h"
 
 static void report_header(struct nsclone_report *report, const struct image_header *header)
 {
@@ -39,20 +40,38 @@ static bool check_ancestors(struct image_reader *image, struct error *error)
     return image_reader_merge(image, error);
 }
 
+/* In a pipe, the first record of a layered image need not be the start of its disk as it ends up. */
+static bool read_partitions(const struct job *job, struct image_reader *image, struct partition_table *table,
+                            struct error *error)
+{
+    CLEANUP(disk_sample_close) struct disk_sample sample = {0};
+
+    if (job_has(job, NSCLONE_EXTENTS) || (!image_reader_can_seek(image) && header_is_layered(image->header)))
+        return true;
+    disk_sample_of_image(&sample, image);
+    return list_partitions_of(&sample, table, error);
+}
+
 static bool info(struct job *job, struct operands operands, struct error *error)
 {
     const enum image_view view = job_has(job, NSCLONE_EXTENTS) ? VIEW_IN_ORDER : VIEW_FILE;
     CLEANUP(image_reader_closep) struct image_reader *image = NULL;
+    CLEANUP(partition_table_close) struct partition_table table = {0};
 
     report_text(job->report, "image", operands.first);
     if (!job_load_keys(job, error))
         return false;
     image = image_reader_open(&job->task, operands.first, image_settings_of(job, view), error);
-    if (image == NULL || !read_tables(job, image, error))
+    if (image == NULL)
+        return false;
+
+    const bool is_piped = !image_reader_can_seek(image);
+
+    if ((is_piped && !read_partitions(job, image, &table, error)) || !read_tables(job, image, error))
         return false;
 
     const struct image_result result = image_reader_describe(image);
-    const bool ok = check_ancestors(image, error);
+    const bool ok = check_ancestors(image, error) && (is_piped || read_partitions(job, image, &table, error));
 
     report_header(job->report, image->header);
     report_boolean(job->report, "encrypted", input_is_encrypted(image->input));
@@ -60,6 +79,7 @@ static bool info(struct job *job, struct operands operands, struct error *error)
     /* The header's count is too high once ancestors have been flattened. */
     if (image->chain != NULL)
         report_number(job->report, "chain_length", image->chain->image_count);
+    report_table(job->report, "partitions", &table);
     return ok;
 }
 

@@ -1,5 +1,8 @@
 /* nsclone map SOURCE */
+#include "api/facts.h"
 #include "api/run.h"
+#include "device/signature.h"
+#include "partition/listing.h"
 #include "source/wrapped_disk.h"
 
 struct map_listing {
@@ -96,6 +99,20 @@ static bool list_unreadable(struct job *job, struct device *device, struct error
     return ok;
 }
 
+/* The key "partitions" is taken by what --map fs has found. */
+static bool list_table(struct job *job, struct device *device, struct error *error)
+{
+    CLEANUP(disk_sample_close) struct disk_sample sample = {0};
+    CLEANUP(partition_table_close) struct partition_table table = {0};
+
+    signature_adopt_sector_size(device);
+    disk_sample_of_device(&sample, &job->task, device);
+    if (!list_partitions_of(&sample, &table, error))
+        return false;
+    report_table(job->report, "table_entries", &table);
+    return true;
+}
+
 static bool map(struct job *job, struct operands operands, struct error *error)
 {
     CLEANUP(source_close) struct source source = {0};
@@ -105,7 +122,7 @@ static bool map(struct job *job, struct operands operands, struct error *error)
     warn_of_container(&job->task, source.container, operands.first);
     if (job_has(job, NSCLONE_UNREADABLE))
         return list_unreadable(job, source.device, error);
-    return list_allocation(job, &source, error);
+    return list_allocation(job, &source, error) && list_table(job, source.device, error);
 }
 
 enum nsclone_status nsclone_map(const char *source, const struct nsclone_options *options,

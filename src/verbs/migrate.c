@@ -30,19 +30,51 @@ static void announce_namespace(struct job *job, const char *host, const char *ne
 static void advise_resuming(const struct job *job, const char *host, const char *kept_namespace,
                             struct error *error)
 {
+    if (error->cause == CAUSE_MISFIT)
+        return;
     if (kept_namespace != NULL)
         error_append(error, ". To resume, %s", how_to_resume(host, kept_namespace).s);
     else if (!job_has(job, NSCLONE_CREATE))
         error_append(error, ". To resume, run the migration again with --delta --force");
 }
 
-static bool copy_to_target(struct job *job, struct copy *copy, struct target *target, const char *name,
-                           struct error *error)
+/* A live source may be partitioned anew, or its file system grown, while it is copied. */
+static bool run_copy(struct copy *copy, struct fit *fit, struct sink *sink, struct baseline *baseline,
+                     struct error *error)
+{
+    copy->source.left_out_bytes = fit->result.left_out_bytes;
+    if (!copy_run(copy, sink, baseline, error))
+        return false;
+    if (!copy->source.settings.is_live && !copy->source.is_inconsistent)
+        return true;
+    return fit_confirm(fit, error);
+}
+
+/* After any failure. `room_bytes` is from the target's result. A receiver that refuses hangs up, and so has
+ * stopped the job's task. */
+static void advise_fitting(struct job *job, struct device *source, uint64_t room_bytes, struct error *error)
+{
+    struct fit fit = {0};
+    struct task task;
+
+    if (room_bytes == 0 || job_has(job, NSCLONE_FIT))
+        return;
+    task_begin_cleanup(&task, &job->task);
+    fit_of_device(&fit, &task, source);
+    fit_advise(&fit, room_bytes, error);
+    report_fit(job->report, &fit.result);
+    fit_close(&fit);
+    task_end(&task);
+}
+
+static bool copy_to_target(struct job *job, struct copy *copy, struct fit *fit, struct target *target,
+                           const char *name, struct error *error)
 {
     const struct source *source = &copy->source;
     const struct target_settings settings = target_settings_of(job->options);
     const struct contents contents = {
         .disk = source->device->disk,
+        .fitter = &fit->fitter,
         .has_passes = source->settings.is_live,
         .source = source,
         .origin = &source->device->status,
@@ -64,15 +96,19 @@ static bool copy_to_target(struct job *job, struct copy *copy, struct target *ta
     target_allow_resuming(target);
     if (target->keeps_namespace)
         announce_namespace(job, "", target->sink.name);
-    if (!copy_run(copy, &target->sink, settings.delta ? &digests.baseline : NULL, error))
+    if (!run_copy(copy, fit, &target->sink, settings.delta ? &digests.baseline : NULL, error))
         return false;
     return target_finish(target, copy->summary.has_digest ? copy->summary.digest : NULL, error);
 }
 
-static bool migrate_locally(struct job *job, struct copy *copy, const char *name, struct error *error)
+static bool migrate_locally(struct job *job, struct copy *copy, struct fit *fit, const char *name,
+                            struct error *error)
 {
     struct target target = {0};
-    const bool is_copied = copy_to_target(job, copy, &target, name, error);
+    const bool is_copied = copy_to_target(job, copy, fit, &target, name, error);
+
+    if (!is_copied)
+        advise_fitting(job, copy->source.device, target.result.room_bytes, error);
 
     /* The target is closed before --on-resume, which may want to use it. */
     target_close(&target, is_copied ? NULL : error);
@@ -93,11 +129,12 @@ static bool migrate_locally(struct job *job, struct copy *copy, const char *name
     return ok;
 }
 
-static bool copy_to_sender(struct job *job, struct copy *copy, struct sender *sender,
+static bool copy_to_sender(struct job *job, struct copy *copy, struct fit *fit, struct sender *sender,
                            const struct location *location, struct error *error)
 {
-    const struct sender_settings settings = sender_settings_of(job);
+    struct sender_settings settings = sender_settings_of(job);
 
+    settings.fit = fit;
     if (!sender_open(sender, location, &copy->source, copy_header(copy), settings, &job->losses, error))
         return false;
     if (settings.target.dry_run)
@@ -105,23 +142,25 @@ static bool copy_to_sender(struct job *job, struct copy *copy, struct sender *se
 
     if (sender->result.keeps_namespace)
         announce_namespace(job, location->host, sender->sink.name);
-    if (!copy_run(copy, &sender->sink, settings.target.delta ? &sender->remote.baseline : NULL, error))
+    if (!run_copy(copy, fit, &sender->sink, settings.target.delta ? &sender->remote.baseline : NULL, error))
         return false;
     return sender_finish(sender, &copy->summary, error);
 }
 
-static bool migrate_to_host(struct job *job, struct copy *copy, const struct location *location,
-                            struct error *error)
+static bool migrate_to_host(struct job *job, struct copy *copy, struct fit *fit,
+                            const struct location *location, struct error *error)
 {
     CLEANUP(freep) struct sender *sender = allocate(1, sizeof *sender, error);
 
     if (sender == NULL)
         return copy_close(copy, false, error);
 
-    bool ok = copy_to_sender(job, copy, sender, location, error);
+    bool ok = copy_to_sender(job, copy, fit, sender, location, error);
 
-    if (!ok)
+    if (!ok) {
         sender_explain(sender, error);
+        advise_fitting(job, copy->source.device, sender_room_bytes(sender), error);
+    }
     if (!ok && job_has(job, NSCLONE_CREATE))
         sender_mention_namespace(sender, error);
     if (!ok && sender->result.was_ready)
@@ -151,6 +190,7 @@ static bool migrate(struct job *job, struct operands operands, struct error *err
 {
     struct location location;
     struct copy copy = {0};
+    CLEANUP(fit_close) struct fit fit = {0};
 
     if (!location_parse(operands.second, &location, error))
         return false;
@@ -158,9 +198,13 @@ static bool migrate(struct job *job, struct operands operands, struct error *err
         report_copy(job->report, &copy);
         return copy_close(&copy, false, error);
     }
-    if (location.host[0] != '\0')
-        return migrate_to_host(job, &copy, &location, error);
-    return migrate_locally(job, &copy, location.path, error);
+    fit_of_device(&fit, &job->task, copy.source.device);
+
+    const bool ok = location.host[0] != '\0' ? migrate_to_host(job, &copy, &fit, &location, error)
+                                             : migrate_locally(job, &copy, &fit, location.path, error);
+
+    report_fit(job->report, &fit.result);
+    return ok;
 }
 
 enum nsclone_status nsclone_migrate(const char *source, const char *target,

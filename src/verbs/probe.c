@@ -1,6 +1,7 @@
-/* nsclone probe DEVICE|CONTROLLER */
+/* nsclone probe [DEVICE|CONTROLLER] */
 #include "api/facts.h"
 #include "api/run.h"
+#include "device/disk_list.h"
 #include "device/signature.h"
 #include "device/usage.h"
 #include "engine/zeroer.h"
@@ -161,8 +162,71 @@ static void report_survey(struct nsclone_report *report, const struct device *de
     report_advice(report, survey->fs_saving_bytes);
 }
 
+/* Only the device itself tells which map it has. NULL if it cannot be opened. No block is read. */
+static const char *map_of(struct task *task, const struct listed_disk *disk)
+{
+    const char *reason = NULL;
+    struct error ignored;
+    struct stat node;
+
+    /* In a container, the name may belong to another device. */
+    if (stat(disk->node.s, &node) != 0 || !S_ISBLK(node.st_mode) || node.st_rdev != disk->number)
+        return NULL;
+
+    CLEANUP(device_closep)
+    struct device *device =
+        device_open(task, disk->node.s, ACCESS_UNCLAIMED, NSCLONE_IO_AUTO, NULL, &ignored);
+
+    if (device == NULL || device->obstacle != NULL)
+        return NULL;
+    return map_name(map_best(device, &reason));
+}
+
+static bool report_listed_disk(struct job *job, size_t row, const struct listed_disk *disk,
+                               struct error *error)
+{
+    struct nsclone_report *report = job->report;
+    const char *map = map_of(&job->task, disk);
+    struct text uses;
+
+    if (!task_tick(&job->task, error) || !disk_list_uses(disk, &uses, error))
+        return false;
+    report_text(report, key_of("disks", row, "device").s, disk->node.s);
+    report_number(report, key_of("disks", row, "size_bytes").s, disk->size_bytes);
+    if (disk->model[0] != '\0')
+        report_text(report, key_of("disks", row, "model").s, disk->model);
+    if (disk->serial[0] != '\0')
+        report_text(report, key_of("disks", row, "serial").s, disk->serial);
+    if (map != NULL)
+        report_text(report, key_of("disks", row, "map").s, map);
+    if (uses.s[0] != '\0')
+        report_text(report, key_of("disks", row, "used_by").s, uses.s);
+    return true;
+}
+
+static bool probe_all(struct job *job, struct error *error)
+{
+    struct disk_list list = {0};
+
+    if (job->options->map != NSCLONE_MAP_AUTO)
+        return fail(error, NSCLONE_USAGE, "--map needs a device, as in: nsclone probe /dev/nvme0n1 --map fs");
+
+    bool ok = disk_list_read(&list, error);
+
+    for (size_t i = 0; ok && i < list.count; i++)
+        ok = report_listed_disk(job, i, &list.disks[i], error);
+    report_number(job->report, "disk_count", list.count);
+    free(list.disks);
+    if (ok && geteuid() != 0)
+        task_note(&job->task, NSCLONE_NOTE_INFO,
+                  "without root, maps and the mounts of containers may be missing");
+    return ok;
+}
+
 static bool probe(struct job *job, struct operands operands, struct error *error)
 {
+    if (operands.first == NULL)
+        return probe_all(job, error);
     if (is_controller(operands.first))
         return probe_controller(job, operands.first, error);
 

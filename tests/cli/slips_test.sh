@@ -122,11 +122,6 @@ test_a_place_on_another_host_is_not_made_here() {
     nsclone backup disk nas:backups/db
 }
 
-# label_raid FILE TYPE   as a used disk has it at its end
-label_raid() {
-    python3 "$ROOT/tests/cli/old_labels.py" "$@"
-}
-
 test_old_signatures_in_the_tail_are_erased_and_nothing_else() {
     local type
 

@@ -1,0 +1,477 @@
+# shellcheck shell=bash disable=SC2154
+# --fit, and verify --against a disk of another size. Unless a test says otherwise, an existing file is the target.
+
+# fits_each_size TABLE SECTOR-SIZE   on loop devices
+fits_each_size() {
+    local size original
+
+    make_partitioned disk "$1" "$2"
+    original=$node
+    nsclone snapshot -q "$original" image
+
+    old_data target $((least - $2))
+    attach target --sector-size "$2"
+    refuses "$loop" restore -f --fit --json image
+    json ".least_size_bytes == $least"
+    says "at least $least bytes" "by $2 bytes"
+    refuses "$loop" restore -f image
+    says "too small" "does not fit with --fit either" "at least $least bytes" "shrink partition"
+
+    for size in "$least" $((40 * MIB - $2)) $((40 * MIB + $2)) $((50 * MIB)); do
+        old_data "target$size" "$size"
+        attach "target$size" --sector-size "$2"
+        if ((size < 40 * MIB)); then
+            refuses "$loop" restore -f image
+            says "too small" "--fit would leave out the rest"
+        fi
+        exits 0 nsclone restore -f --fit --verify --json image "$loop"
+        json ".verified and .left_out_bytes == ([0, 40 * $MIB - $size] | max) and .gpt_moved == (\"$1\" == \"gpt\")"
+        ((size > 40 * MIB)) || says "the last $((40 * MIB - size)) bytes"
+        expect_fitted "$original" "$loop"
+        nsclone verify image --against "$loop"
+    done
+}
+
+test_a_gpt_fits_each_size() {
+    fits_each_size gpt 512
+}
+
+test_a_gpt_with_large_sectors_fits_each_size() {
+    fits_each_size gpt 4096
+}
+
+test_an_mbr_with_logical_partitions_fits_each_size() {
+    fits_each_size dos 512
+    old_data short $((least - 512))
+    refuses short restore -f --fit image
+    says "shrink the extended partition 4 by 512 bytes" "shrink partition 6 by 512 bytes"
+}
+
+test_an_mbr_with_large_sectors_fits_each_size() {
+    fits_each_size dos 4096
+}
+
+test_a_fitted_disk_differs_only_in_its_table() {
+    make_partitioned disk gpt
+    poke disk 446 '\x80'
+    nsclone snapshot -q disk image
+    old_data target 35M
+    nsclone restore -qf --fit image target
+    cmp -i 1024 -n $((35 * MIB - 1024 - 33 * 512)) disk target
+    cmp -n 458 disk target
+    equal "$(peek target 458 4)" $((35 * 2048 - 1))
+    equal "$(stat -c %s target)" $((35 * MIB))
+
+    # A file that is new or empty, and a target of the same size, get an exact copy.
+    restores_as image disk --fit
+    : >restored
+    nsclone restore -qf --fit image restored
+    cmp disk restored
+    exits 0 nsclone restore -f --fit --json image restored
+    json '.left_out_bytes == 0 and (.gpt_moved | not)'
+    cmp disk restored
+
+    old_data odd $((35 * MIB + 100))
+    nsclone restore -qf --fit --verify image odd
+    cmp -n 35M target odd
+    equal "$(tail -c 101 odd | tr -d '\0' | wc -c) $(stat -c %s odd)" "100 $((35 * MIB + 100))"
+    nsclone verify image --against odd
+}
+
+test_a_hybrid_mbr_and_unusual_gpts_stay() {
+    local size
+
+    make_partitioned disk gpt
+    sgdisk --move-main-table 1000 --resize-table 256 disk >/dev/null
+    sgdisk --hybrid 1:2 disk >/dev/null
+    noise loader 100K
+    put disk 8192 <loader
+    nsclone snapshot -q disk image
+    for size in 35M 45M; do
+        old_data target "$size"
+        nsclone restore -qf --fit image target
+        cmp -n 512 disk target
+        cmp -i 8192:0 -n 100K target loader
+        equal "$(table_of target)" "$(table_of disk)"
+        sgdisk --verify target | grep -q "No problems found"
+    done
+
+    # A new primary would have its entries where the boot loader is.
+    flip disk 600
+    nsclone snapshot -qf disk image
+    refuses target restore -f --fit image
+    says "repair it with gdisk"
+}
+
+test_a_partition_that_only_a_hybrid_mbr_has_must_fit_too() {
+    make_partitioned disk gpt
+    poke disk $((446 + 16 + 4)) '\x83\0\0\0\0\x10\x01\0\0\x20\0\0'
+    old_data target 35M
+    refuses target migrate -f --fit disk
+    says "at least $((38 * MIB + 33 * 512)) bytes"
+}
+
+test_a_damaged_primary_gpt_is_made_from_the_backup() {
+    local damage size
+
+    make_partitioned good gpt
+    for damage in header entries; do
+        cp good disk
+        if [[ $damage == header ]]; then head -c 512 /dev/zero | put disk 512; else flip disk 1100; fi
+        nsclone snapshot -qf disk image
+        for size in "$least" 45M; do
+            old_data target "$size"
+            piped image refuses target restore -f --fit -
+            says "primary GPT is damaged" "as a file"
+            exits 0 nsclone restore -f --fit --verify image target
+            says "made from the backup"
+            expect_fitted good target
+            nsclone verify image --against target
+        done
+    done
+    old_data target "$least"
+    migrate_via '"$@"' -qf --fit disk host:target
+    expect_fitted good target
+
+    flip disk $((40 * MIB - 500))
+    refuses target migrate -f --fit disk
+    says "both copies of its GPT are damaged"
+
+    cp good disk
+    flip disk $((40 * MIB - 500))
+    old_data target 45M
+    nsclone migrate -qf --fit disk target
+    expect_fitted good target
+}
+
+test_a_file_system_without_a_table_must_end_inside_the_target() {
+    local type size
+
+    in_memory
+    for type in ext4 xfs btrfs ntfs exfat vfat swap; do
+        size=$((24 * MIB))
+        [[ $type != btrfs && $type != xfs ]] || size=$((120 * MIB))
+        rm -f fs target
+        truncate -s "$size" fs
+        if [[ $type == swap ]]; then mkswap fs &>/dev/null; else format "$type" fs; fi
+        cp fs disk
+        truncate -s +8M disk
+        echo stale | put disk $((size + MIB))
+        nsclone snapshot -qf disk image
+
+        truncate -s $((size - 512)) target
+        refuses target restore -f --fit image
+        says "at least $size bytes" "shrink its $type"
+        truncate -s "$size" target
+        nsclone restore -qf --fit --verify image target
+        cmp fs target
+        [[ $type == swap ]] || check_fs "$type" target
+        nsclone verify -q image --against target
+    done
+}
+
+test_what_has_no_known_end_is_not_cut() {
+    old_data target 60M
+    make_image
+    refuses target restore -f --fit image
+    says "all of it may be in use"
+
+    truncate -s 64M luks
+    cryptsetup luksFormat -q --type luks1 --pbkdf-force-iterations 1000 luks - <<<secret
+    refuses target migrate -f --fit luks
+    says "crypto_LUKS"
+
+    truncate -s 64M empty
+    sfdisk -q empty <<<"label: gpt"
+    refuses target migrate -f --fit empty
+
+    old_data target 70M
+    nsclone restore -qf --fit image target
+    cmp -n 64M disk target
+}
+
+test_a_physical_volume_fits_once_it_is_shrunk() {
+    truncate -s 64M disk
+    attach disk
+    lvm_on "$loop"
+    pvcreate -qq "$loop"
+    old_data target 48M
+    refuses target migrate -f --fit "$loop"
+    says "at least $((64 * MIB)) bytes" "LVM2_member"
+    pvresize -qqy --setphysicalvolumesize 40M "$loop"
+    nsclone migrate -qf --fit "$loop" target
+    cmp -n 48M disk target
+}
+
+test_a_file_system_that_is_larger_than_its_partition_is_not_cut() {
+    make_partitioned disk gpt
+    sfdisk -q -N 3 disk <<<",4M"
+    nsclone snapshot -q disk image
+    old_data target 26M
+    refuses target restore -f --fit image
+    says "shrink the ext4 in partition 3"
+
+    # A pipe shows it too late for a refusal, but it is no success.
+    piped image exits 1 nsclone restore -f --fit - target
+    says "proves not to fit" "shrink the ext4 in partition 3" "must not be used"
+    [[ $(<err) != *resume* ]]
+
+    exits 0 nsclone restore -q --partition 3 image three
+    says "larger than that partition"
+}
+
+test_a_signature_at_the_end_is_not_left_out() {
+    local type
+
+    make_partitioned plain dos
+    truncate -s 80M plain
+    old_data target 35M
+    for type in linux_raid_member isw_raid_member zfs_member; do
+        cp plain disk
+        label_raid disk "$type"
+        nsclone snapshot -qf disk image
+        refuses target restore -f --fit image
+        says "$type"
+        piped image refuses target restore -f --fit -
+        says "as a file"
+    done
+    cp plain disk
+    poke disk $((80 * MIB - 512)) GEOM::MIRROR
+    refuses target migrate -f --fit disk
+    says GEOM
+    cp plain disk
+    poke disk $((446 + 16 + 4)) '\x42'
+    refuses target migrate -f --fit disk
+    says "dynamic disk"
+
+    # The members of a mirror with its superblock at the end look like the array: a file system, or a GPT.
+    make_ext4 member
+    truncate -s +8M member
+    label_raid member linux_raid_member
+    old_data target 68M
+    refuses target migrate -f --fit member
+    says linux_raid_member
+    make_partitioned member gpt
+    truncate -s +1M member
+    label_raid member linux_raid_member
+    refuses target migrate -f --fit member
+    says linux_raid_member
+    nsclone snapshot -qf member image
+    piped image refuses target restore -f --fit -
+}
+
+test_fitting_from_a_pipe_a_chain_and_a_folder() {
+    local size
+
+    make_partitioned disk gpt
+    make_key key
+    nsclone backup -q disk folder
+    noise stale 1M
+    put disk $((33 * MIB - 5000)) <stale
+    nsclone backup -q disk folder
+    nsclone snapshot -q --recipient "$recipient" disk image
+    nsclone snapshot -q --live --on-pause 'echo late | dd of=disk bs=1M seek=19 conv=notrunc status=none' disk live
+    nsclone backup -q disk folder
+    nsclone snapshot -qf --recipient "$recipient" disk image
+
+    for size in $((33 * MIB + 1536)) $((44 * MIB)); do
+        old_data expected "$size"
+        nsclone restore -qf --fit --verify folder expected
+        expect_fitted disk expected
+        old_data target "$size"
+        piped image nsclone restore -q --fit --dry-run --verify --force --identity key - target
+        cmp target <(head -c "$size" /dev/zero | tr '\0' o)
+        piped image nsclone restore -qf --fit --verify --identity key - target
+        cmp expected target
+        piped image nsclone verify - --identity key --against target
+        old_data target "$size"
+        nsclone restore -qf --fit --verify --identity key - target <image
+        cmp expected target
+        old_data target "$size"
+        nsclone restore -qf --fit --verify live target
+        cmp expected target
+    done
+    old_data target 44M
+    piped live nsclone restore -qf --fit --verify - target
+    cmp expected target
+    old_data target 35M
+    piped live refuses target restore -f --fit -
+    says "live image"
+}
+
+test_fitting_goes_with_delta_and_each_kind_of_holes() {
+    local size holes
+
+    make_partitioned disk gpt
+    fallocate -p -o $((18 * MIB)) -l 1M disk
+    fallocate -p -o $((32 * MIB)) -l 4M disk
+    nsclone snapshot -q disk image
+    for size in "$least" $((33 * MIB + 1536)) $((44 * MIB)); do
+        rm -f expected
+        truncate -s "$size" expected
+        nsclone restore -qf --fit image expected
+        for holes in zero discard keep; do
+            cp expected target
+            noise page 4K
+            put target $((30 * MIB - 4096)) <page
+            flip target $((size - 100))
+            exits 0 nsclone restore -f --fit --delta --verify --holes "$holes" --json image target
+            json '.written_bytes < 128 * 1024'
+            [[ $(<err) != *"old gpt"* ]]
+            cmp expected target
+
+            put target $((30 * MIB - 4096)) <page
+            exits 0 migrate_via '"$@"' -f --fit --delta --verify --holes "$holes" --json disk host:target
+            json '.written_bytes < 128 * 1024'
+            cmp expected target
+        done
+        flip target $((25 * MIB))
+        piped image nsclone restore -qf --fit --delta - target
+        cmp expected target
+        flip target $((25 * MIB))
+        nsclone migrate -qf --fit --delta --verify disk target
+        cmp expected target
+    done
+}
+
+test_what_is_left_out_is_not_read() {
+    make_partitioned disk dos
+    noise stale 8M
+    put disk $((32 * MIB)) <stale
+    truncate -s 100M disk
+    attach disk
+    old_data target "$least"
+    exits 0 nsclone migrate -f --fit --json "$loop" target
+    json ".read_bytes <= $least"
+    cmp -n "$least" disk target
+
+    nsclone snapshot -q disk image
+    flip image $(($(stat -c %s image) - 100000))
+    exits 4 nsclone verify image
+    old_data target "$least"
+    nsclone restore -qf --fit image target
+    cmp -n "$least" disk target
+    exits 4 nsclone verify image --against target
+}
+
+test_a_migration_to_another_host_is_fitted() {
+    local size
+
+    make_partitioned disk gpt
+    old_data target $((least - 512))
+    attach target
+    exits 3 migrate_via '"$@"' -f disk "host:$loop"
+    says "too small" "at least $least bytes" "shrink partition 3 by 512 bytes"
+    exits 3 migrate_via '"$@"' -f --fit disk "host:$loop"
+    says "at least $least bytes"
+    cmp target <(head -c $((least - 512)) /dev/zero | tr '\0' o)
+
+    for size in "$least" $((45 * MIB)); do
+        old_data "target$size" "$size"
+        attach "target$size"
+        ((size != least)) || { exits 3 migrate_via '"$@"' -f disk "host:$loop" && says "--fit would"; }
+        exits 0 migrate_via '"$@"' --fit --dry-run --json disk "host:$loop"
+        json ".gpt_moved and .target_size_bytes == $size"
+        cmp "$loop" <(head -c "$size" /dev/zero | tr '\0' o)
+        migrate_via '"$@"' -q --fit --verify disk "host:$loop"
+        expect_fitted disk "$loop"
+    done
+}
+
+test_a_live_migration_is_fitted() {
+    local target source size=$((33 * MIB + 1536))
+
+    make_partitioned disk gpt
+    attach disk
+    source=$loop
+    cat >write <<EOF
+for offset in $((18 * MIB)) $((33 * MIB - 20000)) $((33 * MIB + 1000)) $((38 * MIB)); do
+    head -c 1000 /dev/urandom | dd of=$source seek=\$offset oflag=seek_bytes conv=notrunc,fsync status=none
+done
+EOF
+    for target in target host:target; do
+        old_data target "$size"
+        migrate_via '"$@"' -qf --fit --verify --live --on-pause 'sh write' "$source" "$target"
+        expect_fitted "$source" target
+        cmp -i 1024 -n $((size - 1024 - 33 * 512)) "$source" target
+    done
+}
+
+test_a_table_that_changes_during_a_live_migration_fails_it() {
+    make_partitioned good gpt
+    old_data target 35M
+    cp good disk
+    exits 1 nsclone migrate -f --fit --live --on-pause 'echo ,+ | sfdisk -q -N 3 disk' disk target
+    says "proves not to fit" "shrink partition 3"
+
+    cp good disk
+    exits 1 migrate_via '"$@"' -f --fit --live --on-pause 'sfdisk -q --part-label disk 3 new' disk host:target
+    says "changed during the copy" "--delta"
+    migrate_via '"$@"' -qf --fit --delta disk host:target
+    expect_fitted disk target
+}
+
+test_verify_finds_a_fault_in_a_fitted_disk() {
+    local size offset
+
+    make_partitioned disk gpt
+    nsclone snapshot -q disk image
+    for size in $((35 * MIB)) $((45 * MIB)); do
+        old_data target "$size"
+        nsclone restore -qf --fit image target
+        exits 0 nsclone verify image --against target
+        says "fitted copy"
+        # Boot code, the MBR, both headers and both lists of entries, a partition, and the gap before a backup.
+        for offset in 10 460 530 1100 20000 $((25 * MIB)) $((35 * MIB - 33 * 512 - 1)) $((size - 32 * 512)) $((size - 500)); do
+            flip target "$offset"
+            exits 4 nsclone verify image --against target
+            flip target "$offset"
+        done
+    done
+
+    # As dd leaves it.
+    head -c 35M disk >target
+    exits 4 nsclone verify image --against target
+    says "its GPT"
+}
+
+test_verify_takes_a_larger_disk_with_old_data_unless_that_may_be_the_source() {
+    make_partitioned gpt gpt
+    make_ext4 ext4
+    make_disk raw
+    old_data target 70M
+    attach target
+    for disk in gpt ext4 raw; do
+        nsclone snapshot -qf --map fs "$disk" image
+        nsclone restore -qf image "$loop"
+        exits 0 nsclone verify image --against "$loop"
+        says "not compared"
+        piped image nsclone verify - --against "$loop"
+    done
+    exits 0 nsclone verify -q image --against "$loop"
+    says "the image does not hold them"
+
+    # A source that has grown since, and an image of only the start of a disk.
+    attach raw
+    nsclone snapshot -qf "$loop" image
+    head -c 1M /dev/urandom >>raw
+    losetup -c "$loop"
+    exits 4 nsclone verify image --against "$loop"
+    make_partitioned disk dos
+    head -c 1M disk >start
+    nsclone snapshot -qf start image
+    attach disk
+    exits 4 nsclone verify image --against "$loop"
+}
+
+test_a_salvage_is_fitted() {
+    make_partitioned disk gpt
+    noise data 2M
+    put disk $((17 * MIB + 8192)) <data
+    nsclone snapshot -q disk image
+    flip image $(($(stat -c %s image) / 2))
+    old_data target 35M
+    exits 5 nsclone restore -f --fit --salvage --verify image target
+    equal "$(table_of target)" "$(table_of disk)"
+    cmp -i 20M -n 14M disk target
+}
