@@ -6,6 +6,8 @@
 #include <fcntl.h>
 #include <string.h>
 
+#define READ_AHEAD_BYTES MIB /* of an image, of which single records are needed */
+
 /* Where the batches of one stream go. */
 struct intake {
     const struct disk_sample *sample;
@@ -35,7 +37,7 @@ void disk_sample_close(struct disk_sample *sample)
         return;
     closep(&sample->fd);
     image_reader_close(sample->own_reader);
-    free(sample->watched);
+    free(sample->fetched);
     *sample = (struct disk_sample){0};
 }
 
@@ -87,11 +89,9 @@ static bool take_batch(void *context, const struct batch *batch, struct error *e
     return true;
 }
 
-static bool fetch_from_device(const struct disk_sample *sample, struct range range, struct error *error)
+static bool fetch_from_device(const struct disk_sample *sample, struct range blocks, struct error *error)
 {
     struct device *device = sample->device;
-    const struct range blocks = {align_down(range.start, device->block_bytes),
-                                 min_u64(align_up(range.end, device->block_bytes), device->disk.size_bytes)};
     CLEANUP(map_closep)
     struct map *map = map_open_sparingly(sample->task, device, NSCLONE_MAP_AUTO, blocks, error);
 
@@ -141,14 +141,13 @@ static struct image_reader *reader_to_fetch_from(struct disk_sample *sample, str
         error_set(error, NSCLONE_FAILED, "%s was replaced while it was read", sample->name);
         return NULL;
     }
+    input_limit_read_ahead(reader->input, READ_AHEAD_BYTES);
     sample->own_reader = TAKE(reader);
     return sample->own_reader;
 }
 
-static bool fetch_from_file(struct disk_sample *sample, struct range range, struct error *error)
+static bool fetch_from_file(struct disk_sample *sample, struct range leaves, struct error *error)
 {
-    const struct range leaves = {align_down(range.start, LEAF_BYTES),
-                                 min_u64(align_up(range.end, LEAF_BYTES), sample->disk->size_bytes)};
     struct intake intake = {sample, leaves.start, {0, leaves.end - leaves.start}};
     struct image_reader *reader = reader_to_fetch_from(sample, error);
 
@@ -158,13 +157,8 @@ static bool fetch_from_file(struct disk_sample *sample, struct range range, stru
                                  &intake, error);
 }
 
-static bool fetch_from_pipe(struct disk_sample *sample, struct range range, struct error *error)
+static bool fetch_from_pipe(struct disk_sample *sample, struct error *error)
 {
-    struct range *watched = APPEND(sample->watched, sample->watched_count, error);
-
-    if (watched == NULL)
-        return false;
-    *watched = range;
     if (sample->known_bytes != 0)
         return true;
 
@@ -176,6 +170,22 @@ static bool fetch_from_pipe(struct disk_sample *sample, struct range range, stru
     return take_batch(&(struct intake){sample, 0, first->range}, first, error);
 }
 
+static bool was_fetched(const struct disk_sample *sample, struct range range)
+{
+    for (size_t i = 0; i < sample->fetched_count; i++) {
+        if (sample->fetched[i].start <= range.start && range.end <= sample->fetched[i].end)
+            return true;
+    }
+    return false;
+}
+
+static bool fetch_units(struct disk_sample *sample, struct range units, struct error *error)
+{
+    if (sample->device != NULL)
+        return fetch_from_device(sample, units, error);
+    return sample->is_piped ? fetch_from_pipe(sample, error) : fetch_from_file(sample, units, error);
+}
+
 bool disk_sample_fetch(struct disk_sample *sample, struct range range, struct error *error)
 {
     if (sample->fd < 0)
@@ -183,14 +193,28 @@ bool disk_sample_fetch(struct disk_sample *sample, struct range range, struct er
     if (sample->fd < 0)
         return keeping_failed(sample, error);
 
-    range.end = min_u64(range.end, sample->disk->size_bytes);
-    if (range.start >= range.end)
+    const uint64_t size = sample->disk->size_bytes;
+    const uint64_t unit = sample->device != NULL ? sample->device->block_bytes : LEAF_BYTES;
+    const struct range units = {align_down(range.start, unit), min_u64(align_up(range.end, unit), size)};
+
+    if (range.start >= min_u64(range.end, size) || was_fetched(sample, units))
         return true;
-    if (sample->device != NULL)
-        return fetch_from_device(sample, range, error);
-    if (sample->is_piped)
-        return fetch_from_pipe(sample, range, error);
-    return fetch_from_file(sample, range, error);
+    if (!fetch_units(sample, units, error))
+        return false;
+
+    struct range *fetched = APPEND(sample->fetched, sample->fetched_count, error);
+
+    if (fetched != NULL)
+        *fetched = units;
+    return fetched != NULL;
+}
+
+void disk_sample_expire(struct disk_sample *sample)
+{
+    if (sample->device == NULL)
+        return;
+    free(TAKE(sample->fetched));
+    sample->fetched_count = 0;
 }
 
 bool disk_sample_fetch_ends(struct disk_sample *sample, uint64_t start, struct error *error)
@@ -251,9 +275,9 @@ static bool take_watched(void *context, uint32_t thread, struct batch *batch, st
     struct disk_sample *sample = context;
 
     (void)thread;
-    for (size_t i = 0; i < sample->watched_count; i++) {
-        if (ranges_overlap(batch->range, sample->watched[i]) &&
-            !take_batch(&(struct intake){sample, 0, sample->watched[i]}, batch, error))
+    for (size_t i = 0; i < sample->fetched_count; i++) {
+        if (ranges_overlap(batch->range, sample->fetched[i]) &&
+            !take_batch(&(struct intake){sample, 0, sample->fetched[i]}, batch, error))
             return false;
     }
     sample->known_bytes = max_u64(sample->known_bytes, batch->range.end);

@@ -17,11 +17,12 @@ struct disk_sample {
     struct image_reader *image;
     struct image_reader *own_reader; /* of the same image, if `image` cannot serve */
 
+    struct range *fetched; /* all that was asked for */
+    size_t fetched_count;
+
     /* An image in a pipe shows only its first record ahead of time. */
     bool is_piped;
-    uint64_t known_bytes;  /* from the disk's start */
-    struct range *watched; /* all that was asked of it */
-    size_t watched_count;
+    uint64_t known_bytes; /* from the disk's start */
 };
 
 /* Neither reads anything yet. The device or the image stays the caller's. No stream of it may be running
@@ -33,6 +34,9 @@ void disk_sample_close(struct disk_sample *sample);
 /* Brings a range into the sample, as far as it lies on the disk. Of a pipe, what has not arrived stays zeros.
  */
 bool disk_sample_fetch(struct disk_sample *sample, struct range range, struct error *error) MUST_CHECK;
+
+/* Makes later fetches read a device again. */
+void disk_sample_expire(struct disk_sample *sample);
 
 /* Fetches the two ends in which signatures lie, except what lies before `start`. */
 bool disk_sample_fetch_ends(struct disk_sample *sample, uint64_t start, struct error *error) MUST_CHECK;

@@ -228,6 +228,7 @@ bool fit_confirm(struct fit *fit, struct error *error)
 
     fit->fitter.overlay = (struct overlay){0};
     fit->has_layout = false;
+    disk_sample_expire(&fit->sample);
     if (!fit_plan(fit, fit->room_bytes, &why)) {
         *error = why;
         if (why.status != NSCLONE_REFUSED)

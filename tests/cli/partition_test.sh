@@ -111,7 +111,7 @@ test_only_the_records_of_the_partition_are_read() {
     absent new
 
     ASAN_OPTIONS=detect_leaks=0 strace -qqf -P image -e trace=pread64 -o trace "$NSCLONE" restore -q --partition 2 image new
-    (($(awk '{ sum += $NF } END { print sum }' trace) < 40 * MIB))
+    (($(awk '{ sum += $NF } END { print sum }' trace) < 30 * MIB))
 
     exits 5 nsclone restore --salvage --partition 1 --json image salvaged
     json ".lost[0].start > 25 * $MIB and .lost[-1].start < 33 * $MIB"
