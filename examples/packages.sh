@@ -1,7 +1,7 @@
 #!/bin/bash
 # Lists the Debian packages of the named sets that are missing, and then installs them.
 #
-#   usage: packages.sh build|examples|quick|guest|tests|bench...
+#   usage: packages.sh build|examples|quick|guest|tests|long|bench...
 set -euo pipefail
 
 declare -A sets=(
@@ -14,8 +14,9 @@ declare -A sets=(
              man-db python3 gzip bsdutils partclone gddrescue age rclone faketime
              openssh-server openssh-client iproute2 xfsprogs fio psmisc procps systemd dmsetup lvm2 mdadm sg3-utils
              btrfs-progs ntfs-3g mtools thin-provisioning-tools cryptsetup-bin
-             exfatprogs exfat-fuse cron bzip2 nbdkit libnbd-bin fuse3 dosfstools dpkg-dev file git zsh libclang-rt-dev
+             f2fs-tools genisoimage exfatprogs exfat-fuse cron bzip2 nbdkit libnbd-bin fuse3 dosfstools dpkg-dev file git zsh libclang-rt-dev
              gcc-aarch64-linux-gnu libc6-dev-arm64-cross postgresql"
+    [long]="ovmf systemd-boot-efi"
     [bench]="jq faketime qemu-utils partclone fio zstd e2fsprogs time python3 rsync restic borgbackup openssh-server"
 )
 

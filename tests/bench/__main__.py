@@ -33,6 +33,7 @@ PARTS: dict[str, Callable[[], None]] = {
     "nightly": tracked.nightly,
     "retention": years.retention,
     "pages": pages.cost,
+    "rollback": pages.rollback,
     "fingerprints": pages.fingerprints,
     "encryption": backups.encryption,
     "chain": backups.chain,

@@ -5,7 +5,7 @@ import subprocess
 from pathlib import Path
 
 from disks import change, disk
-from measure import Entrant, race, same, shell
+from measure import Entrant, loop_device, race, same, shell
 
 SOURCE = "source.out"
 LOCAL_SHELL = """--rsh 'sh -c "exec \\"\\$@\\""'"""
@@ -42,6 +42,36 @@ def cost_of_one_disk(name: str) -> None:
 def cost() -> None:
     for name in ("database", "large-database", "half-full"):
         cost_of_one_disk(name)
+
+
+def rollback_of_one_disk(name: str, piece: int) -> None:
+    source = disk(Path(), name)
+    shell(f"rm -rf ./*.out; cp --sparse=auto {source} changed.out; nsclone snapshot -q {source} image.out")
+    change(Path("changed.out"), 1, piece)
+    data_bytes = json.loads(shell("nsclone info --json image.out"))["data_bytes"]
+    shell("rm -f restored; cp --sparse=auto changed.out restored")
+
+    with loop_device("restored", "--direct-io=on") as device:
+        def written_bytes() -> int:
+            fields = Path("/sys/block", Path(device).name, "stat").read_text().split()
+            return (int(fields[6]) + int(fields[13])) * 512
+
+        stale_target = f"nsclone migrate -qf --delta changed.out {device}"
+        race(f"{name}, after 1% has changed in pieces of {piece >> 10} KiB", [
+            Entrant("restore --delta", f"nsclone restore -qf --delta image.out {device}", before=stale_target, check=same(source, device)),
+            Entrant("restore", f"nsclone restore -qf image.out {device}", before=stale_target, check=same(source, device)),
+        ], sizes=False)
+        shell(stale_target)
+        before = written_bytes()
+        shell(f"nsclone restore -qf --delta image.out {device}")
+        print(f"\nBy the kernel's count, restore --delta writes, zeroes or discards {100 * (written_bytes() - before) / data_bytes:.2f}% "
+              f"of the {data_bytes >> 20} MiB of data")
+
+
+def rollback() -> None:
+    for name in ("large-database", "half-full"):
+        for piece in (4096, 65536):
+            rollback_of_one_disk(name, piece)
 
 
 def fingerprints() -> None:

@@ -148,12 +148,16 @@ test_a_file_system_without_a_table_must_end_inside_the_target() {
     local type size
 
     in_memory
-    for type in ext4 xfs btrfs ntfs exfat vfat swap; do
+    for type in ext4 xfs btrfs ntfs exfat vfat f2fs swap iso9660; do
         size=$((24 * MIB))
-        [[ $type != btrfs && $type != xfs ]] || size=$((120 * MIB))
+        [[ ! $type =~ btrfs|xfs|f2fs ]] || size=$((120 * MIB))
         rm -f fs target
         truncate -s "$size" fs
-        if [[ $type == swap ]]; then mkswap fs &>/dev/null; else format "$type" fs; fi
+        case $type in
+        swap) mkswap fs &>/dev/null ;;
+        iso9660) genisoimage -quiet -o fs /usr/include/linux/netfilter && size=$(stat -c %s fs) ;;
+        *) format "$type" fs ;;
+        esac
         cp fs disk
         truncate -s +8M disk
         echo stale | put disk $((size + MIB))
@@ -165,7 +169,11 @@ test_a_file_system_without_a_table_must_end_inside_the_target() {
         truncate -s "$size" target
         nsclone restore -qf --fit --verify image target
         cmp fs target
-        [[ $type == swap ]] || check_fs "$type" target
+        case $type in
+        swap | iso9660) ;;
+        f2fs) fsck.f2fs -f --dry-run target >/dev/null ;;
+        *) check_fs "$type" target ;;
+        esac
         nsclone verify -q image --against target
     done
 }

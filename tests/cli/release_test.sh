@@ -188,7 +188,7 @@ test_the_package_is_whole_and_runs_for_anybody() {
     cpack -G DEB --config "$built/CPackConfig.cmake" -B packages >log 2>&1 || die "$(<log)"
     apt-get install --simulate ./packages/nsclone_*.deb >/dev/null
     dpkg-deb -f packages/nsclone_*.deb Depends >depends
-    for file in libnvme liburing libzstd libssl libblkid libjson-c libbpf libext2fs; do
+    for file in libnvme liburing libzstd libssl libblkid libfdisk libjson-c libbpf libext2fs; do
         grep -q $file depends || die "no dependency on $file"
     done
 
