@@ -113,8 +113,10 @@ static void on_note(void *context, enum nsclone_note kind, const char *text)
     (void)context;
     if (kind == NSCLONE_NOTE_WARNING)
         json_add_warning(text);
-    if (!console.quiet && (kind != NSCLONE_NOTE_DETAIL || console.verbose))
-        print_line(kind == NSCLONE_NOTE_WARNING ? "warning: " : "", text);
+    if (kind == NSCLONE_NOTE_WARNING && !console.quiet)
+        print_line("warning: ", text);
+    else if (kind == NSCLONE_NOTE_INFO || (kind == NSCLONE_NOTE_DETAIL && console.verbose))
+        say("%s", text);
 }
 
 static void on_alert(void *context, const char *text)

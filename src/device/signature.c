@@ -181,9 +181,14 @@ int signature_find_all(int scratch_fd, uint32_t sector_size, struct magic_locati
     return -1;
 }
 
-/* Whether a partition table of this type is found when sectors have this size. *first receives the sector at
- * which its first partition starts. */
-static bool has_table(const struct device *device, const char *type, uint32_t sector_size, uint64_t *first)
+enum {
+    PRIMARY_PARTITIONS = 4
+};
+
+/* Whether a partition table of this type is found when sectors have this size. `starts` receives the sectors
+ * at which its first partitions start. */
+static bool has_table(const struct device *device, const char *type, uint32_t sector_size,
+                      uint64_t starts[PRIMARY_PARTITIONS])
 {
     CLEANUP(prober_close) const struct prober prober = prober_open(device->fd, WHOLE_DEVICE, sector_size);
     blkid_partlist list = partitions_of(&prober);
@@ -191,8 +196,8 @@ static bool has_table(const struct device *device, const char *type, uint32_t se
 
     if (table == NULL || strcmp(blkid_parttable_get_type(table), type) != 0)
         return false;
-    if (blkid_partlist_numof_partitions(list) > 0)
-        *first = (uint64_t)blkid_partition_get_start(blkid_partlist_get_partition(list, 0));
+    for (int i = 0; i < PRIMARY_PARTITIONS && i < blkid_partlist_numof_partitions(list); i++)
+        starts[i] = (uint64_t)blkid_partition_get_start(blkid_partlist_get_partition(list, i));
     return true;
 }
 
@@ -208,19 +213,22 @@ static bool holds_signature(const struct device *device, uint64_t offset)
 
 static uint32_t table_sector_size(const struct device *device)
 {
-    uint64_t first = 0;
+    uint64_t starts[PRIMARY_PARTITIONS] = {0};
 
-    if (has_table(device, "gpt", SECTOR_BYTES, &first))
+    if (has_table(device, "gpt", SECTOR_BYTES, starts))
         return SECTOR_BYTES;
-    if (has_table(device, "gpt", PAGE_BYTES, &first))
+    if (has_table(device, "gpt", PAGE_BYTES, starts))
         return PAGE_BYTES;
-    if (!has_table(device, "dos", SECTOR_BYTES, &first))
+    if (!has_table(device, "dos", SECTOR_BYTES, starts))
         return 0;
 
-    /* An MBR does not state its sector size, so see where the first partition's contents lie. */
-    if (first != 0 && !holds_signature(device, first * SECTOR_BYTES) &&
-        holds_signature(device, first * PAGE_BYTES))
-        return PAGE_BYTES;
+    /* An MBR does not state its sector size, so see where the partitions' contents lie. */
+    for (size_t i = 0; i < PRIMARY_PARTITIONS; i++) {
+        if (starts[i] != 0 && holds_signature(device, starts[i] * SECTOR_BYTES))
+            return SECTOR_BYTES;
+        if (starts[i] != 0 && holds_signature(device, starts[i] * PAGE_BYTES))
+            return PAGE_BYTES;
+    }
     return SECTOR_BYTES;
 }
 

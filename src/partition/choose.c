@@ -12,8 +12,7 @@ static bool refuse_missing(const struct partition_table *table, const char *name
             "image as a file",
             number, name);
     if (table->kind == TABLE_LOST_GPT)
-        return fail(error, NSCLONE_REFUSED,
-                    "both copies of the GPT in %s are damaged; restore the whole disk", name);
+        return fail(error, NSCLONE_REFUSED, "the GPT in %s " LOST_GPT_TEXT "; restore the whole disk", name);
     if (table->count == 0)
         return fail(error, NSCLONE_REFUSED,
                     "the disk in %s has no partitions in a GPT or an MBR; restore it without --partition",

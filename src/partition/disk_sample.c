@@ -1,5 +1,6 @@
 #include "partition/disk_sample.h"
 
+#include "base/bytes.h"
 #include "device/signature.h"
 #include "stream/device_reader.h"
 
@@ -7,6 +8,8 @@
 #include <string.h>
 
 #define READ_AHEAD_BYTES MIB /* of an image, of which single records are needed */
+#define DDF_MAGIC UINT32_C(0xde11de11)
+#define DDF_PRIMARY_LBA 96
 
 /* Where the batches of one stream go. */
 struct intake {
@@ -217,14 +220,41 @@ void disk_sample_expire(struct disk_sample *sample)
     sample->fetched_count = 0;
 }
 
+bool disk_sample_fetch_ddf_header(struct disk_sample *sample, struct range *header, struct error *error)
+{
+    static const uint64_t sectors_from_end[] = {1, 257};
+    const uint64_t sector_count = sample->disk->size_bytes / SECTOR_BYTES;
+    uint8_t anchor[SECTOR_BYTES];
+
+    *header = (struct range){0};
+    for (size_t i = 0; i < COUNT_OF(sectors_from_end) && sectors_from_end[i] <= sector_count; i++) {
+        const off_t offset = (off_t)((sector_count - sectors_from_end[i]) * SECTOR_BYTES);
+
+        if (pread(sample->fd, anchor, sizeof anchor, offset) != sizeof anchor)
+            return keeping_failed(sample, error);
+        if (load_be32(anchor) != DDF_MAGIC && load_u32(anchor) != DDF_MAGIC)
+            continue;
+
+        const uint64_t sector = load_be32(anchor) == DDF_MAGIC ? load_be64(anchor + DDF_PRIMARY_LBA)
+                                                               : load_u64(anchor + DDF_PRIMARY_LBA);
+
+        if (sector < sector_count)
+            *header = (struct range){sector * SECTOR_BYTES, (sector + 1) * SECTOR_BYTES};
+        break;
+    }
+    return disk_sample_fetch(sample, *header, error);
+}
+
 bool disk_sample_fetch_ends(struct disk_sample *sample, uint64_t start, struct error *error)
 {
     const uint64_t size = sample->disk->size_bytes;
     const uint64_t tail_start = align_down(size - min_u64(SAMPLE_TAIL_BYTES, size), LEAF_BYTES);
     const struct range head = {start, SAMPLE_HEAD_BYTES};
     const struct range tail = {max_u64(tail_start, max_u64(head.start, head.end)), size};
+    struct range ddf_header;
 
-    return disk_sample_fetch(sample, head, error) && disk_sample_fetch(sample, tail, error);
+    return disk_sample_fetch(sample, head, error) && disk_sample_fetch(sample, tail, error) &&
+           disk_sample_fetch_ddf_header(sample, &ddf_header, error);
 }
 
 bool disk_sample_read(struct disk_sample *sample, uint64_t offset, uint8_t *into, size_t bytes,

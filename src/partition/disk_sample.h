@@ -38,6 +38,11 @@ bool disk_sample_fetch(struct disk_sample *sample, struct range range, struct er
 /* Makes later fetches read a device again. */
 void disk_sample_expire(struct disk_sample *sample);
 
+/* After the disk's end has been fetched: the anchor of a DDF RAID there points to a header, without which
+ * libblkid does not recognise it. Fetches that, and gives its range, or an empty one. */
+bool disk_sample_fetch_ddf_header(struct disk_sample *sample, struct range *header,
+                                  struct error *error) MUST_CHECK;
+
 /* Fetches the two ends in which signatures lie, except what lies before `start`. */
 bool disk_sample_fetch_ends(struct disk_sample *sample, uint64_t start, struct error *error) MUST_CHECK;
 

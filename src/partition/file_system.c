@@ -61,6 +61,11 @@ static uint64_t boot_sector_bytes(const uint8_t *start)
     return load_u16(start + 11);
 }
 
+static bool is_ntfs(const uint8_t *start)
+{
+    return memcmp(start + 3, "NTFS    ", 8) == 0;
+}
+
 /* The count leaves out the last sector, which holds the backup boot sector. */
 static uint64_t ntfs_size(const uint8_t *start)
 {
@@ -148,7 +153,7 @@ static const struct {
 /* Where libblkid will look past the superblock; 0 for nowhere. */
 static uint64_t directory_offset(const uint8_t *start)
 {
-    if (memcmp(start + 3, "NTFS    ", 8) == 0)
+    if (is_ntfs(start))
         return ntfs_directory(start);
     if (memcmp(start + 3, "EXFAT   ", 8) == 0)
         return exfat_directory(start);
@@ -181,6 +186,9 @@ bool file_system_identify(struct disk_sample *sample, struct range place, struct
     const struct superblock superblock = signature_superblock(sample->fd, sample->disk->block_size, place);
 
     snprintf(found->type, sizeof found->type, "%.31s", superblock.type.s);
+    /* Where the Master File Table lies shows too late for a pipe to keep it. */
+    if (found->type[0] == '\0' && sample->is_piped && is_ntfs(start))
+        snprintf(found->type, sizeof found->type, "ntfs");
     snprintf(found->label, sizeof found->label, "%.255s", superblock.label.s);
     for (size_t i = 0; i < COUNT_OF(sizes); i++) {
         if (strcmp(found->type, sizes[i].type) == 0)

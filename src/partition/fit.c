@@ -39,6 +39,9 @@ static bool check_end_signature(const struct fit *fit, struct error *error)
 
 static bool refuse_unknown_end(const struct disk_layout *layout, struct error *error)
 {
+    if (layout->other_table.s[0] != '\0')
+        return fail(error, NSCLONE_REFUSED, "it has a partition table of type %s, which nsclone cannot fit",
+                    layout->other_table.s);
     if (layout->whole.type[0] != '\0')
         return fail(error, NSCLONE_REFUSED, "it holds %s, of which nsclone cannot tell where it ends",
                     layout->whole.type);
@@ -89,6 +92,7 @@ static bool check_room(struct fit *fit, uint64_t room_bytes, struct error *error
 static bool plan_by_layout(struct fit *fit, uint64_t room_bytes, struct error *error)
 {
     const struct partition_table *table = &fit->layout.table;
+    const struct file_system *whole = &fit->layout.whole;
     const struct image_reader *image = fit->sample.image;
     const bool shrinks = room_bytes < fit->sample.disk->size_bytes;
 
@@ -96,9 +100,16 @@ static bool plan_by_layout(struct fit *fit, uint64_t room_bytes, struct error *e
         return fail(error, NSCLONE_REFUSED,
                     table->is_partial
                         ? "its primary GPT is damaged, and a pipe shows the backup too late" FROM_A_FILE
-                        : "both copies of its GPT are damaged");
+                        : "its GPT " LOST_GPT_TEXT);
     if (!shrinks && table->kind != TABLE_GPT)
         return true;
+    if (table->kind == TABLE_GPT && whole->type[0] != '\0' &&
+        (table->gpt.is_backup || whole->size_bytes == 0))
+        return fail(error, NSCLONE_REFUSED,
+                    "it has a signature of type %s beside its GPT, and a new GPT could overwrite what "
+                    "belongs to that; "
+                    "erase whichever is stale with wipefs",
+                    whole->type);
     if (shrinks && fit->sample.is_piped && header_has(image->header, FEATURE_PASSES))
         return fail(error, NSCLONE_REFUSED,
                     "it is a live image, whose later passes may change its partitions, and a pipe shows "

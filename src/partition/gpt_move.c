@@ -7,6 +7,7 @@
 #include <string.h>
 
 #define BOOT_AREA_BYTES MIB /* before the first partition, where boot loaders lie */
+#define CANNOT_MOVE "libfdisk cannot move its GPT; `sfdisk --verify` may show why"
 
 static uint64_t entries_bytes(const struct partition_table *table)
 {
@@ -32,18 +33,23 @@ static bool resize_and_rewrite(int copy, uint32_t sector_size, uint64_t size_byt
 }
 
 /* libfdisk finds a backup only at the disk's end, and takes no table whose usable range passes that end. So a
- * table shrinks by way of its minimum. That minimum is one sector too large, and libfdisk does not move a
- * backup header that lies just one sector past the end. So the last step always grows the table. */
+ * table shrinks by way of its minimum, which is one sector too large. libfdisk does not move a backup header
+ * that lies just one sector past the end, so such a table takes a detour. */
 static bool rewrite_for_size(const struct partition_table *table, const struct disk *disk, int copy,
                              uint64_t size_bytes)
 {
     const uint32_t sector_size = disk->block_size;
     const bool shrinks = size_bytes < disk->size_bytes;
+    uint8_t alternate[sizeof(uint64_t)];
 
     if ((shrinks || table->gpt.is_backup) && !rewrite(copy, sector_size, FDISK_TO_MOVE_BACKUP))
         return false;
-    if (shrinks && (!rewrite(copy, sector_size, FDISK_TO_MINIMIZE) ||
-                    !resize_and_rewrite(copy, sector_size, size_bytes - sector_size)))
+    if (shrinks && !rewrite(copy, sector_size, FDISK_TO_MINIMIZE))
+        return false;
+    if (pread(copy, alternate, sizeof alternate, sector_size + GPT_ALTERNATE_LBA) != sizeof alternate)
+        return false;
+    if (load_u64(alternate) == size_bytes / sector_size &&
+        !resize_and_rewrite(copy, sector_size, size_bytes - sector_size))
         return false;
     return resize_and_rewrite(copy, sector_size, size_bytes);
 }
@@ -71,10 +77,26 @@ static bool reads_as_planned(int copy, uint32_t sector_size, struct range backup
            alternate + 1 == backup.end / sector_size && last_usable + 1 == backup.start / sector_size;
 }
 
-/* libfdisk reports success for tables that it then finds corrupt. This spoils the primary in `copy`, to have
- * the backup read too. */
-static bool are_both_copies_sound(int copy, uint32_t sector_size, struct range backup)
+/* libfdisk reports success for tables that it then finds corrupt. So the overlay is laid over the old table,
+ * as it will be on the target, and each copy is read: the backup once the primary is spoiled. */
+static bool are_both_copies_sound(const struct partition_table *table, const struct disk_sample *sample,
+                                  const struct overlay *overlay)
 {
+    const uint32_t sector_size = sample->disk->block_size;
+    const struct range backup = overlay->ranges[overlay->count - 1];
+    const uint8_t *data = overlay->data;
+    struct error ignored;
+    CLEANUP(closep) const int copy = partition_table_copy_gpt(table, sample, &ignored);
+
+    if (copy < 0 || ftruncate(copy, (off_t)backup.end) != 0)
+        return false;
+    for (const struct range *range = overlay->ranges; range < overlay->ranges + overlay->count; range++) {
+        const size_t bytes = range->end - range->start;
+
+        if (pwrite(copy, data, bytes, (off_t)range->start) != (ssize_t)bytes)
+            return false;
+        data += bytes;
+    }
     return reads_as_planned(copy, sector_size, backup) && pwrite(copy, "", 1, sector_size) == 1 &&
            reads_as_planned(copy, sector_size, backup);
 }
@@ -125,12 +147,15 @@ static bool check_place_of_primary(const struct partition_table *table, struct d
     for (uint64_t at = 3 * sector_size; at < min_u64(BOOT_AREA_BYTES, table->gpt.entries.start);
          at += sector_size)
         is_taken |= !is_zero(area + at, SECTOR_BYTES) && memcmp(area + at, first_entries, SECTOR_BYTES) == 0;
+    if (memcmp(area + sector_size, GPT_SIGNATURE, strlen(GPT_SIGNATURE)) == 0)
+        is_taken |= load_u64(area + sector_size + GPT_ENTRIES_LBA) != 2;
     for (size_t i = 0; i < table->count; i++)
         is_taken |= table->entries[i].range.start < usual_end;
     if (is_taken)
-        return fail(error, NSCLONE_REFUSED,
-                    "its primary GPT is damaged, and did not have its entries in the usual place; repair it "
-                    "with gdisk");
+        return fail(
+            error, NSCLONE_REFUSED,
+            "its primary GPT is damaged, and may not have had its entries in the usual place; repair it "
+            "with gdisk");
     return true;
 }
 
@@ -163,14 +188,13 @@ bool gpt_move_backup(const struct partition_table *table, struct disk_sample *sa
 
     if (copy < 0)
         return false;
-
-    const bool is_written = rewrite_for_size(table, sample->disk, copy, size_bytes);
-
-    if (is_written && (!add_range(overlay, copy, start, error) || !add_range(overlay, copy, end, error)))
+    if (!rewrite_for_size(table, sample->disk, copy, size_bytes))
+        return fail(error, NSCLONE_REFUSED, CANNOT_MOVE);
+    if (!add_range(overlay, copy, start, error) || !add_range(overlay, copy, end, error))
         return false;
-    if (!is_written || !are_both_copies_sound(copy, sample->disk->block_size, end))
-        return fail(error, NSCLONE_REFUSED, "libfdisk cannot move its GPT; `sfdisk --verify` may show why");
     memcpy(overlay->data, table->mbr, sizeof table->mbr);
     adjust_mbr(overlay->data, size_bytes / sector_size);
+    if (!are_both_copies_sound(table, sample, overlay))
+        return fail(error, NSCLONE_REFUSED, CANNOT_MOVE);
     return true;
 }

@@ -29,7 +29,8 @@ static uint64_t end_of_contents(const struct disk_layout *layout, uint64_t secto
 {
     const bool has_whole = layout->whole.type[0] != '\0';
 
-    if (layout->table.kind == TABLE_LOST_GPT || (has_whole && layout->whole.size_bytes == 0))
+    if (layout->table.kind == TABLE_LOST_GPT || layout->other_table.s[0] != '\0' ||
+        (has_whole && layout->whole.size_bytes == 0))
         return 0;
     if (layout->table.count == 0)
         return layout->whole.size_bytes;
@@ -66,11 +67,13 @@ static bool find_end_signature(struct disk_layout *layout, struct disk_sample *s
     const uint64_t size = sample->disk->size_bytes;
     const struct range tail = {max_u64(size - min_u64(size, SAMPLE_TAIL_BYTES), layout->end_bytes), size};
     CLEANUP(freep) struct magic_location *magics = allocate(MAGICS_MAX, sizeof *magics, error);
+    struct range ddf_header;
 
-    if (magics == NULL || !disk_sample_fetch(sample, tail, error))
+    if (magics == NULL || !disk_sample_fetch(sample, tail, error) ||
+        !disk_sample_fetch_ddf_header(sample, &ddf_header, error))
         return false;
 
-    CLEANUP(closep) const int copy = disk_sample_copy(sample, &tail, 1, error);
+    CLEANUP(closep) const int copy = disk_sample_copy(sample, (struct range[]){ddf_header, tail}, 2, error);
 
     if (copy < 0)
         return false;
@@ -100,6 +103,8 @@ bool disk_layout_read(struct disk_layout *layout, struct disk_sample *sample, st
 
     if (!file_system_identify(sample, start, &layout->whole, error))
         return false;
+    if (layout->table.kind == TABLE_NONE)
+        layout->other_table = signature_table_type(sample->fd, sample->disk->block_size);
     layout->end_bytes = end_of_contents(layout, sample->disk->block_size);
     return find_end_signature(layout, sample, error);
 }

@@ -13,7 +13,7 @@ bool list_partitions_of(struct disk_sample *sample, struct partition_table *tabl
         task_note(task, NSCLONE_NOTE_WARNING,
                   "from a pipe, only the partitions that the disk's start names are listed");
     } else if (table->kind == TABLE_LOST_GPT) {
-        task_note(task, NSCLONE_NOTE_WARNING, "both copies of the GPT of %s are damaged", sample->name);
+        task_note(task, NSCLONE_NOTE_WARNING, "the GPT of %s " LOST_GPT_TEXT, sample->name);
     } else if (table->gpt.is_backup) {
         task_note(task, NSCLONE_NOTE_WARNING, "the primary GPT of %s is damaged, so the backup is listed",
                   sample->name);

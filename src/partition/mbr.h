@@ -16,6 +16,8 @@ enum {
     MBR_START = 8,
     MBR_LENGTH = 12,
 
+    MBR_BOOTABLE = 0x80, /* the only flag in an entry's first byte */
+
     /* Types. */
     MBR_DYNAMIC_DISK = 0x42, /* of Windows */
     MBR_PROTECTIVE = 0xee,   /* covers a GPT */

@@ -7,12 +7,6 @@
 #include <string.h>
 
 enum {
-    /* Offsets in a GPT header. */
-    GPT_ALTERNATE_LBA = 32,
-    GPT_ENTRIES_LBA = 72,
-    GPT_ENTRY_COUNT = 80,
-    GPT_ENTRY_SIZE = 84,
-
     GPT_ENTRY_BYTES = 128, /* Linux takes no other size */
     LOGICAL_PARTITIONS_MAX = 64,
 };
@@ -170,12 +164,30 @@ static bool fetch_logical_records(struct partition_table *table, struct disk_sam
     return true;
 }
 
+/* Linux uses such a table even if it was written into the boot sector of a former FAT, where libblkid sees
+ * none. */
+static bool has_plausible_entries(const uint8_t *mbr, const struct disk *disk)
+{
+    bool has_partition = false;
+
+    for (size_t i = 0; i < MBR_ENTRIES; i++) {
+        const struct mbr_entry entry = mbr_entry(mbr, i);
+
+        if ((mbr[mbr_entry_offset(i)] & ~MBR_BOOTABLE) != 0)
+            return false;
+        has_partition |= entry.length_sectors != 0 && entry.start_sectors != 0 &&
+                         entry.start_sectors * disk->block_size < disk->size_bytes;
+    }
+    return has_partition;
+}
+
 static bool read_mbr(struct partition_table *table, struct disk_sample *sample, struct error *error)
 {
     const uint32_t sector_size = sample->disk->block_size;
 
     /* libfdisk would take the boot sector of FAT or NTFS for an MBR. */
-    if (strcmp(signature_table_type(sample->fd, sector_size).s, "dos") != 0)
+    if (strcmp(signature_table_type(sample->fd, sector_size).s, "dos") != 0 &&
+        !has_plausible_entries(table->mbr, sample->disk))
         return true;
     if (!fetch_logical_records(table, sample, error))
         return false;

@@ -4,7 +4,17 @@
 
 #include "partition/file_system.h"
 
+#define GPT_SIGNATURE "EFI PART"
+#define LOST_GPT_TEXT "is damaged in both copies, or is that of a larger disk"
 #define GPT_ENTRIES_BYTES_MAX (512 * KIB)
+
+/* Offsets in a GPT header. */
+enum {
+    GPT_ALTERNATE_LBA = 32,
+    GPT_ENTRIES_LBA = 72,
+    GPT_ENTRY_COUNT = 80,
+    GPT_ENTRY_SIZE = 84,
+};
 
 enum table_kind {
     TABLE_NONE, /* or of another kind, such as Sun's */

@@ -71,9 +71,10 @@ test_a_replaced_disk_boots_with_uefi() { # long
     attach disk --offset $((65 * MIB))
     e2fsck -fp "$loop"
     resize2fs "$loop" 100M
-    losetup -d "$loop"
-    echo ,110M | sfdisk -q -N 2 disk
-    nsclone snapshot -q --map fs disk image
+    sync "$loop"
+    cp --sparse=always disk shrunk
+    echo ,110M | sfdisk -q -N 2 shrunk
+    nsclone snapshot -q --map fs shrunk image
     nsclone restore -qf --fit --verify image smaller
     nsclone verify image --against smaller
     expect_boot smaller

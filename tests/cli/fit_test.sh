@@ -51,6 +51,26 @@ test_an_mbr_with_large_sectors_fits_each_size() {
     fits_each_size dos 4096
 }
 
+# libfdisk does not move a backup that lies at the end already, or one sector past it.
+test_both_copies_of_the_gpt_are_sound_at_each_size_near_a_limit() {
+    local entries sectors least_sectors
+
+    for entries in 4 128 132; do
+        rm -f disk
+        truncate -s 8M disk
+        sfdisk -q disk <<<$'label: gpt\n'"table-length: $entries"$'\nstart=2048,size=2048'
+        least_sectors=$((4096 + entries / 4 + 1))
+        for sectors in $(seq "$least_sectors" $((least_sectors + 3))) 16382 16383 16385 16386; do
+            rm -f target
+            truncate -s $((sectors * 512)) target
+            nsclone migrate -qf --fit disk target
+            empty "$(sfdisk --dump target 2>&1 >/dev/null)"
+            head -c 512 /dev/zero | put target 512
+            equal "$(table_of target)" "$(table_of disk)"
+        done
+    done
+}
+
 test_a_fitted_disk_differs_only_in_its_table() {
     make_partitioned disk gpt
     poke disk 446 '\x80'
@@ -97,10 +117,52 @@ test_a_hybrid_mbr_and_unusual_gpts_stay() {
     done
 
     # A new primary would have its entries where the boot loader is.
-    flip disk 600
-    nsclone snapshot -qf disk image
-    refuses target restore -f --fit image
+    cp disk sound
+    head -c 512 /dev/zero | put disk 512
+    refuses target migrate -f --fit disk
     says "repair it with gdisk"
+    head -c 512 /dev/zero | put sound $((1000 * 512))
+    refuses target migrate -f --fit sound
+    says "repair it with gdisk"
+}
+
+test_a_stale_gpt_is_not_revived_over_what_replaced_it() {
+    truncate -s 32M disk
+    echo ,8M | sfdisk -q -X gpt disk
+    mkswap disk &>/dev/null
+    old_data target 64M
+    refuses target migrate -f --fit disk
+    says swap
+}
+
+test_partitions_beside_a_file_system_at_the_start_are_not_cut() {
+    truncate -s 64M sun
+    sfdisk -q sun <<<$'label: sun\nstart=0,size=32130\nstart=32130,size=80325' &>/dev/null
+    head -c 512 sun >label
+    mkfs.ext2 -qF sun 8M
+    put sun 0 <label
+    old_data target 20M
+    refuses target migrate -f --fit sun
+    says "partition table of type sun"
+
+    truncate -s 8M disk
+    format vfat disk
+    truncate -s 64M disk
+    echo start=2048 | sfdisk -q -X dos --wipe never disk &>/dev/null
+    refuses target migrate -f --fit disk
+    says "shrink partition 1"
+}
+
+test_the_sector_size_of_an_mbr_in_a_file_is_told_by_any_partition() {
+    truncate -s 64M disk
+    attach disk --sector-size 4096
+    sfdisk -q --no-reread --no-tell-kernel "$loop" <<<$'1M,4M\n8M,'
+    sync "$loop"
+    mkfs.ext4 -qF -E offset=$((8 * MIB)) disk 56M
+    cp disk file
+    old_data target 16M
+    refuses target migrate -f --fit file
+    says "at least $((64 * MIB)) bytes"
 }
 
 test_a_partition_that_only_a_hybrid_mbr_has_must_fit_too() {
@@ -135,7 +197,7 @@ test_a_damaged_primary_gpt_is_made_from_the_backup() {
 
     flip disk $((40 * MIB - 500))
     refuses target migrate -f --fit disk
-    says "both copies of its GPT are damaged"
+    says "damaged in both copies"
 
     cp good disk
     flip disk $((40 * MIB - 500))
@@ -226,6 +288,14 @@ test_a_file_system_that_is_larger_than_its_partition_is_not_cut() {
 
     exits 0 nsclone restore -q --partition 3 image three
     says "larger than that partition"
+
+    # libblkid knows NTFS only by its Master File Table, which a pipe has not kept.
+    truncate -s 14M part
+    format ntfs part -c 65536
+    put disk $((20 * MIB)) <part
+    nsclone snapshot -qf disk image
+    piped image exits 1 nsclone restore -f --fit - target
+    says "shrink the ntfs in partition 3"
 }
 
 test_a_signature_at_the_end_is_not_left_out() {
@@ -234,7 +304,7 @@ test_a_signature_at_the_end_is_not_left_out() {
     make_partitioned plain dos
     truncate -s 80M plain
     old_data target 35M
-    for type in linux_raid_member isw_raid_member zfs_member; do
+    for type in linux_raid_member isw_raid_member ddf_raid_member zfs_member; do
         cp plain disk
         label_raid disk "$type"
         nsclone snapshot -qf disk image
@@ -392,14 +462,14 @@ test_a_live_migration_is_fitted() {
     make_partitioned disk gpt
     attach disk
     source=$loop
-    cat >write <<EOF
+    cat >workload <<EOF
 for offset in $((18 * MIB)) $((33 * MIB - 20000)) $((33 * MIB + 1000)) $((38 * MIB)); do
     head -c 1000 /dev/urandom | dd of=$source seek=\$offset oflag=seek_bytes conv=notrunc,fsync status=none
 done
 EOF
     for target in target host:target; do
         old_data target "$size"
-        migrate_via '"$@"' -qf --fit --verify --live --on-pause 'sh write' "$source" "$target"
+        migrate_via '"$@"' -qf --fit --verify --live --on-pause 'sh workload' "$source" "$target"
         expect_fitted "$source" target
         cmp -i 1024 -n $((size - 1024 - 33 * 512)) "$source" target
     done
@@ -444,6 +514,8 @@ test_verify_finds_a_fault_in_a_fitted_disk() {
 }
 
 test_verify_takes_a_larger_disk_with_old_data_unless_that_may_be_the_source() {
+    local disk table
+
     make_partitioned gpt gpt
     make_ext4 ext4
     make_disk raw
@@ -465,11 +537,13 @@ test_verify_takes_a_larger_disk_with_old_data_unless_that_may_be_the_source() {
     head -c 1M /dev/urandom >>raw
     losetup -c "$loop"
     exits 4 nsclone verify image --against "$loop"
-    make_partitioned disk dos
-    head -c 1M disk >start
-    nsclone snapshot -qf start image
-    attach disk
-    exits 4 nsclone verify image --against "$loop"
+    for table in dos gpt; do
+        make_partitioned "$table.raw" "$table"
+        head -c 1M "$table.raw" >start
+        nsclone snapshot -qf start image
+        attach "$table.raw"
+        exits 4 nsclone verify image --against "$loop"
+    done
 }
 
 test_a_salvage_is_fitted() {

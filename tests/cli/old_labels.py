@@ -1,6 +1,6 @@
 """Writes the label that a former RAID member has at its end.
 
-usage: old_labels.py FILE linux_raid_member|isw_raid_member|zfs_member
+usage: old_labels.py FILE linux_raid_member|isw_raid_member|ddf_raid_member|zfs_member
 """
 import os
 import struct
@@ -23,6 +23,16 @@ def linux_raid_member(size):
 
 def isw_raid_member(size):
     yield size - 1024, b"Intel Raid ISM Cfg Sig. 1.1.00".ljust(512, b"\0")
+
+
+def ddf_raid_member(size):
+    """The anchor in the last sector, and the primary header that it points to."""
+    primary = size - (16 << 20)
+    header = bytearray(512)
+    struct.pack_into(">I4x24s8s", header, 0, 0xDE11DE11, b"old", b"01.02.00")
+    struct.pack_into(">Q", header, 96, primary // 512)
+    yield primary, header
+    yield size - 512, header
 
 
 def zfs_member(size):

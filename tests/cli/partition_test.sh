@@ -91,6 +91,19 @@ test_a_partition_restores_from_a_chain_a_live_image_and_a_pipe() {
     json '(.partitions | map(.index)) == [1, 2, 4] and (.warnings | length) == 1'
 }
 
+test_a_remote_encrypted_image_gives_a_partition_and_is_fitted() {
+    need rclone age-keygen
+    export RCLONE_CONFIG=/dev/null
+    make_partitioned disk dos
+    make_key key
+    nsclone snapshot -q --recipient "$recipient" disk image
+    extract disk 6 expected
+    restores_as "rclone::local:$PWD/image" expected --identity key --partition 6
+    old_data target "$least"
+    nsclone restore -qf --fit --identity key "rclone::local:$PWD/image" target
+    cmp -n "$least" disk target
+}
+
 test_only_the_records_of_the_partition_are_read() {
     local number
 

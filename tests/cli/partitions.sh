@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154
+# shellcheck shell=bash disable=SC2034,SC2154
 # Partitioned disks, and what sfdisk, sgdisk and the file systems' checkers say of their copies.
 
 MIB=$((1 << 20))
@@ -75,7 +75,7 @@ EOF
 
 # Each partition's number, place, type, GUID, name and attributes, and the disk's identifier.
 table_of() {
-    sfdisk --json "$1" 2>/dev/null | jq -c '.partitiontable | del(.device, .lastlba) | .partitions[].node |= match("[0-9]+$").string'
+    sfdisk --json "$1" 2>/dev/null | jq -c '.partitiontable | del(.device, .lastlba, .grain) | .partitions[].node |= match("[0-9]+$").string'
 }
 
 # expect_fitted ORIGINAL COPY   has the same partitions, sound file systems, and a table without fault

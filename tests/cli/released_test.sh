@@ -124,3 +124,13 @@ test_migrations_work_to_and_from_the_release() {
         cmp disk target
     done
 }
+
+test_a_released_receiver_cannot_fit_and_is_left_alone() {
+    build_released
+    make_partitioned disk gpt
+    old_data target 35M
+    cp target before
+    exits 3 migrate_via 'shift; exec '"$released"' "$@"' -f --fit disk host:target
+    says "older than 1.6"
+    cmp before target
+}

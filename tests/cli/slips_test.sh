@@ -127,7 +127,7 @@ test_old_signatures_in_the_tail_are_erased_and_nothing_else() {
 
     make_ext4 disk
     nsclone snapshot disk image
-    for type in linux_raid_member isw_raid_member zfs_member gpt; do
+    for type in linux_raid_member isw_raid_member ddf_raid_member zfs_member gpt; do
         old_data target 100M
         if [[ $type == gpt ]]; then sfdisk -q target <<<$'label: gpt\n,'; else label_raid target $type; fi
         cp target before

@@ -82,7 +82,7 @@ test_summaries_and_lists_fit_80_columns() {
 
     make_partitioned "$source" gpt
     mkdir -p "$folder"
-    narrow snapshot --verify "$source" "$folder.zst"
+    narrow snapshot --verify --map fs "$source" "$folder.zst"
     (($(wc -l <shown) > 1))
     grep -qF " $folder.zst" shown
     narrow restore --verify "$folder.zst" a-target-with-a-rather-long-name.raw
