@@ -74,7 +74,7 @@ function(register_cli)
             set(tier QUICK)
         endif()
         set(lane cli)
-        if(test MATCHES "^(encryption|pairs|points|release|released|remote)/")
+        if(test MATCHES "^(encryption|fit|pairs|points|release|released|remote)/")
             set(lane cli-unmounted)
         endif()
         register(cli/${test} ${tier} LANE ${lane} NEEDS gojq zstd python3

@@ -168,15 +168,15 @@ static enum nsclone_status run_restore(const struct invocation *invocation, stru
     return nsclone_restore(invocation->operands[0], invocation->operands[1], &invocation->options, report);
 }
 
-/* "64.0 MiB", or "partition 2 of 64.0 MiB" */
+/* "64.0 MiB", or "the 64.0 MiB of partition 2" */
 static struct phrase describe_restored(const struct nsclone_report *report)
 {
     struct phrase phrase =
         human_size(fact_number(report, "size_bytes") - fact_number(report, "left_out_bytes"));
 
     if (fact_number(report, "partition") != 0)
-        snprintf(phrase.s, sizeof phrase.s, "partition %" PRIu64 " of %.40s",
-                 fact_number(report, "partition"), fact_size(report, "partition_bytes").s);
+        snprintf(phrase.s, sizeof phrase.s, "the %.40s of partition %" PRIu64,
+                 fact_size(report, "partition_bytes").s, fact_number(report, "partition"));
     return phrase;
 }
 

@@ -7,8 +7,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
-#include <sys/resource.h>
 
 #define WHOLE_DEVICE ((struct range){0})
 
@@ -125,7 +123,7 @@ struct superblock signature_superblock(int fd, uint32_t sector_size, struct rang
     struct superblock found = {0};
 
     if (prober.probe == NULL)
-        return found;
+        return (struct superblock){.type = {SIGNATURE_AMBIGUOUS}};
     blkid_probe_set_superblocks_flags(prober.probe, BLKID_SUBLKS_TYPE | BLKID_SUBLKS_LABEL);
 
     const int result = blkid_do_safeprobe(prober.probe);
@@ -312,23 +310,4 @@ bool signature_partitions(const struct device *device, struct partition *partiti
                                                     {start * SECTOR_BYTES, (start + sectors) * SECTOR_BYTES}};
     }
     return true;
-}
-
-bool sample_is_allowed(uint64_t size_bytes)
-{
-    struct rlimit limit;
-
-    return getrlimit(RLIMIT_FSIZE, &limit) != 0 || size_bytes <= limit.rlim_cur;
-}
-
-int sample_new(uint64_t size_bytes)
-{
-    if (!sample_is_allowed(size_bytes))
-        return -1;
-
-    CLEANUP(closep) int fd = memfd_create("nsclone", MFD_CLOEXEC);
-
-    if (fd < 0 || ftruncate(fd, (off_t)size_bytes) != 0)
-        return -1;
-    return take_fd(&fd);
 }

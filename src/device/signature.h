@@ -3,6 +3,7 @@
 #pragma once
 
 #include "device/device.h"
+#include "device/sample.h"
 
 #define SIGNATURE_UNKNOWN "something that could not be checked"
 #define SIGNATURE_AMBIGUOUS "conflicting signatures"
@@ -56,12 +57,3 @@ struct partition {
  * none. False for any other type of table, or if there are too many. */
 bool signature_partitions(const struct device *device, struct partition *partitions, size_t capacity,
                           size_t *count) MUST_CHECK;
-
-/* A sample is a sparse file in memory, as long as a disk, that holds the two ends in which signatures lie. */
-#define SAMPLE_HEAD_BYTES (5 * MIB)
-#define SAMPLE_TAIL_BYTES (2 * MIB)
-
-/* False if `ulimit -f` forbids so long a sample. */
-bool sample_is_allowed(uint64_t size_bytes);
-/* An empty sample, or -1. */
-int sample_new(uint64_t size_bytes);

@@ -106,8 +106,7 @@ static bool copy_to_sample(struct volume *volume, struct range range, int sample
     for (uint64_t at = range.start; at < range.end; at += sizeof data) {
         const size_t bytes = min_u64(sizeof data, range.end - at);
 
-        if (!volume_read(volume, at, data, bytes, &ignored) ||
-            pwrite(sample, data, bytes, (off_t)at) != (ssize_t)bytes)
+        if (!volume_read(volume, at, data, bytes, &ignored) || !sample_write(sample, at, data, bytes))
             return false;
     }
     return true;

@@ -1,7 +1,7 @@
 #include "partition/disk_sample.h"
 
 #include "base/bytes.h"
-#include "device/signature.h"
+#include "device/sample.h"
 #include "stream/device_reader.h"
 
 #include <fcntl.h>
@@ -51,18 +51,6 @@ static bool keeping_failed(const struct disk_sample *sample, struct error *error
                                                             : ", because of the file size limit (ulimit -f)");
 }
 
-static bool write_all(int fd, const uint8_t *data, struct range range)
-{
-    for (uint64_t at = range.start; at < range.end;) {
-        const ssize_t count = pwrite(fd, data + (at - range.start), range.end - at, (off_t)at);
-
-        if (count <= 0)
-            return false;
-        at += (uint64_t)count;
-    }
-    return true;
-}
-
 /* `range` counts as the batch does, and `origin` is where that count starts in the file. */
 static bool copy_batch(const struct batch *batch, struct range range, int fd, uint64_t origin)
 {
@@ -72,8 +60,8 @@ static bool copy_batch(const struct batch *batch, struct range range, int fd, ui
 
         if (part.start >= part.end || extent->kind == EXTENT_UNCHANGED)
             continue;
-        if (extent->kind == EXTENT_DATA && !write_all(fd, batch_at(batch, part.start).data,
-                                                      (struct range){origin + part.start, origin + part.end}))
+        if (extent->kind == EXTENT_DATA &&
+            !sample_write(fd, origin + part.start, batch_at(batch, part.start).data, part.end - part.start))
             return false;
         if (extent->kind != EXTENT_DATA &&
             fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)(origin + part.start),
@@ -228,9 +216,9 @@ bool disk_sample_fetch_ddf_header(struct disk_sample *sample, struct range *head
 
     *header = (struct range){0};
     for (size_t i = 0; i < COUNT_OF(sectors_from_end) && sectors_from_end[i] <= sector_count; i++) {
-        const off_t offset = (off_t)((sector_count - sectors_from_end[i]) * SECTOR_BYTES);
+        const uint64_t offset = (sector_count - sectors_from_end[i]) * SECTOR_BYTES;
 
-        if (pread(sample->fd, anchor, sizeof anchor, offset) != sizeof anchor)
+        if (!sample_read(sample->fd, offset, anchor, sizeof anchor))
             return keeping_failed(sample, error);
         if (load_be32(anchor) != DDF_MAGIC && load_u32(anchor) != DDF_MAGIC)
             continue;
@@ -262,8 +250,7 @@ bool disk_sample_read(struct disk_sample *sample, uint64_t offset, uint8_t *into
 {
     if (!disk_sample_fetch(sample, (struct range){offset, offset + bytes}, error))
         return false;
-    memset(into, 0, bytes);
-    if (pread(sample->fd, into, bytes, (off_t)offset) < 0)
+    if (!sample_read(sample->fd, offset, into, bytes))
         return keeping_failed(sample, error);
     return true;
 }
@@ -278,9 +265,9 @@ static bool copy_range(int from, int to, struct range range)
     uint8_t data[PAGE_BYTES];
 
     for (uint64_t at = range.start; at < range.end; at += sizeof data) {
-        const ssize_t count = pread(from, data, min_u64(sizeof data, range.end - at), (off_t)at);
+        const size_t bytes = min_u64(sizeof data, range.end - at);
 
-        if (count < 0 || !write_all(to, data, (struct range){at, at + (uint64_t)count}))
+        if (!sample_read(from, at, data, bytes) || !sample_write(to, at, data, bytes))
             return false;
     }
     return true;
@@ -293,7 +280,8 @@ int disk_sample_copy(const struct disk_sample *sample, const struct range *range
     bool ok = fd >= 0;
 
     for (size_t i = 0; ok && i < count; i++)
-        ok = copy_range(sample->fd, fd, ranges[i]);
+        ok = copy_range(sample->fd, fd,
+                        (struct range){ranges[i].start, min_u64(ranges[i].end, sample->disk->size_bytes)});
     if (ok)
         return take_fd(&fd);
     keeping_failed(sample, error);

@@ -1,6 +1,6 @@
 #include "partition/gpt_move.h"
 
-#include "device/signature.h"
+#include "device/sample.h"
 #include "partition/fdisk_context.h"
 #include "partition/mbr.h"
 
@@ -46,7 +46,7 @@ static bool rewrite_for_size(const struct partition_table *table, const struct d
         return false;
     if (shrinks && !rewrite(copy, sector_size, FDISK_TO_MINIMIZE))
         return false;
-    if (pread(copy, alternate, sizeof alternate, sector_size + GPT_ALTERNATE_LBA) != sizeof alternate)
+    if (!sample_read(copy, sector_size + GPT_ALTERNATE_LBA, alternate, sizeof alternate))
         return false;
     if (load_u64(alternate) == size_bytes / sector_size &&
         !resize_and_rewrite(copy, sector_size, size_bytes - sector_size))
@@ -93,11 +93,11 @@ static bool are_both_copies_sound(const struct partition_table *table, const str
     for (const struct range *range = overlay->ranges; range < overlay->ranges + overlay->count; range++) {
         const size_t bytes = range->end - range->start;
 
-        if (pwrite(copy, data, bytes, (off_t)range->start) != (ssize_t)bytes)
+        if (!sample_write(copy, range->start, data, bytes))
             return false;
         data += bytes;
     }
-    return reads_as_planned(copy, sector_size, backup) && pwrite(copy, "", 1, sector_size) == 1 &&
+    return reads_as_planned(copy, sector_size, backup) && sample_write(copy, sector_size, &(uint8_t){0}, 1) &&
            reads_as_planned(copy, sector_size, backup);
 }
 
@@ -166,7 +166,7 @@ static bool add_range(struct overlay *overlay, int copy, struct range range, str
 
     if (data == NULL)
         return false;
-    if (pread(copy, data, bytes, (off_t)range.start) != (ssize_t)bytes)
+    if (!sample_read(copy, range.start, data, bytes))
         return fail(error, NSCLONE_FAILED, "its new GPT cannot be kept in memory");
     return overlay_add(overlay, range, data, error);
 }

@@ -54,7 +54,7 @@ EOF
 label: dos
 start=63, size=$((8 * mib)), type=c, bootable
 start=$((9 * mib)), size=$((4 * mib))
-${node}4: start=$((13 * mib)), size=$((17 * mib + 1)), type=5
+part4: start=$((13 * mib)), size=$((17 * mib + 1)), type=5
 start=$((14 * mib)), size=$((5 * mib))
 start=$((20 * mib)), size=$((10 * mib + 1)), type=7
 EOF

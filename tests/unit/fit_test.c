@@ -1,10 +1,8 @@
 /* --fit, --partition and restore --delta on the model controller, and partition tables that are damaged at
- * random. A fitted drive is compared with a fitted file, which tests/cli/fit_test.sh has sgdisk judge. */
+ * random. A fitted drive is compared with a fitted file, which the tests of the command have sgdisk judge. */
 #include "support.h"
 
 #include <blkid/blkid.h>
-#include <fcntl.h>
-#include <libfdisk/libfdisk.h>
 
 #define DISK_BYTES (4 * MIB)
 #define FIT(more, ...) OPTIONS(.flags = NSCLONE_FIT | NSCLONE_FORCE | (more), __VA_ARGS__)
@@ -16,8 +14,6 @@ static const char mbr[] = "label: dos\nstart=68KiB,size=444KiB\nstart=512KiB,siz
 
 static void make_disk(const char *table, uint32_t sector_size)
 {
-    struct fdisk_context *fdisk = fdisk_new_context();
-    FILE *text = fmemopen((void *)table, strlen(table), "r");
     uint8_t *noise = calloc(1, DISK_BYTES);
 
     fill_noise(noise + 68 * KIB, 300 * KIB, 1);
@@ -26,20 +22,7 @@ static void make_disk(const char *table, uint32_t sector_size)
     write_file("disk", noise, DISK_BYTES);
     free(noise);
 
-    fdisk_save_user_sector_size(fdisk, sector_size, sector_size);
-    fdisk_disable_dialogs(fdisk, 1);
-    assert_int_equal(fdisk_assign_device(fdisk, "disk", 0), 0);
-
-    struct fdisk_script *script = fdisk_new_script(fdisk);
-
-    assert_int_equal(fdisk_script_read_file(script, text), 0);
-    assert_int_equal(fdisk_apply_script(fdisk, script), 0);
-    assert_int_equal(fdisk_write_disklabel(fdisk), 0);
-    fdisk_set_script(fdisk, NULL);
-    fdisk_unref_script(script);
-    fdisk_deassign_device(fdisk, 1);
-    fdisk_unref_context(fdisk);
-    fclose(text);
+    partition_file("disk", table, sector_size);
     snapshot("disk", "image", FORCED, NSCLONE_OK);
 }
 

@@ -1,6 +1,7 @@
 #include "support.h"
 
 #include <inttypes.h>
+#include <libfdisk/libfdisk.h>
 #include <sys/stat.h>
 
 static char current[256];
@@ -256,4 +257,25 @@ void fill_noise(uint8_t *data, size_t bytes, uint64_t seed)
 
         memcpy(data + at, &word, min_u64(sizeof word, bytes - at));
     }
+}
+
+void partition_file(const char *path, const char *table, uint32_t sector_size)
+{
+    struct fdisk_context *fdisk = fdisk_new_context();
+    FILE *text = fmemopen((void *)table, strlen(table), "r");
+
+    fdisk_save_user_sector_size(fdisk, sector_size, sector_size);
+    fdisk_disable_dialogs(fdisk, 1);
+    assert_int_equal(fdisk_assign_device(fdisk, path, 0), 0);
+
+    struct fdisk_script *script = fdisk_new_script(fdisk);
+
+    assert_int_equal(fdisk_script_read_file(script, text), 0);
+    assert_int_equal(fdisk_apply_script(fdisk, script), 0);
+    assert_int_equal(fdisk_write_disklabel(fdisk), 0);
+    fdisk_set_script(fdisk, NULL);
+    fdisk_unref_script(script);
+    fdisk_deassign_device(fdisk, 1);
+    fdisk_unref_context(fdisk);
+    fclose(text);
 }

@@ -68,3 +68,5 @@ struct drive *drive_with(const char *format, ...) __attribute__((format(printf, 
 uint8_t *read_file(const char *path, size_t *bytes);
 void write_file(const char *path, const void *data, size_t bytes);
 void fill_noise(uint8_t *data, size_t bytes, uint64_t seed);
+/* `table` is a script for sfdisk. */
+void partition_file(const char *path, const char *table, uint32_t sector_size);

@@ -149,6 +149,8 @@ struct scenario {
     bool strikes_receiver;
 };
 
+#define FITTED_BYTES (301 * SECTOR_BYTES)
+
 static uint8_t disk[DISK_BYTES];
 static struct drive *source;
 static struct drive *target;
@@ -389,6 +391,47 @@ static void check_old_file(bool succeeded, const char *error)
         expect_disk("out");
 }
 
+static void make_smaller_output(void)
+{
+    make_old_output();
+    assert_int_equal(truncate("out", FITTED_BYTES), 0);
+}
+
+static enum nsclone_status restore_and_fit(struct nsclone_report **report)
+{
+    return nsclone_restore("partitioned", "out", SLIM(.flags = NSCLONE_FORCE | NSCLONE_FIT | NSCLONE_DELTA),
+                           report);
+}
+
+static void expect_same_files(const char *path, const char *other)
+{
+    size_t bytes[2];
+    uint8_t *contents[] = {read_file(path, &bytes[0]), read_file(other, &bytes[1])};
+
+    expect(bytes[0] == bytes[1] && memcmp(contents[0], contents[1], bytes[0]) == 0);
+    free(contents[0]);
+    free(contents[1]);
+}
+
+static void check_fitted(bool succeeded, const char *error)
+{
+    (void)error;
+    if (succeeded)
+        expect_same_files("out", "fitted");
+}
+
+static enum nsclone_status restore_partition(struct nsclone_report **report)
+{
+    return nsclone_restore("partitioned", "out", SLIM(.partition = 1), report);
+}
+
+static void check_partition(bool succeeded, const char *error)
+{
+    (void)error;
+    if (succeeded || access("out", F_OK) == 0)
+        expect_same_files("out", "partition");
+}
+
 /* Returns whether the fault was reached. */
 static bool run_with_fault(const struct scenario *scenario)
 {
@@ -448,6 +491,16 @@ static void add_to_chain(void)
     nsclone_report_free(report);
 }
 
+static void make_partitioned_image(void)
+{
+    write_file("gpt", disk, 512 * SECTOR_BYTES);
+    partition_file("gpt", "label: gpt\nfirst-lba: 34\nstart=35,size=200\n", 512);
+    snapshot("gpt", "partitioned", NULL, NSCLONE_OK);
+    write_file("partition", disk + 35 * SECTOR_BYTES, 200 * SECTOR_BYTES);
+    write_file("fitted", disk, FITTED_BYTES);
+    restore("partitioned", "fitted", OPTIONS(.flags = NSCLONE_FORCE | NSCLONE_FIT), NSCLONE_OK);
+}
+
 static int set_up(void **state)
 {
     struct nsclone_report *report = NULL;
@@ -459,6 +512,7 @@ static int set_up(void **state)
     emu_poke(source->emu, 1, 1000, 9, disk);
     snapshot(source->name, "namespace", NULL, NSCLONE_OK);
 
+    make_partitioned_image();
     write_file("key", IDENTITY, strlen(IDENTITY));
     write_file("disk", disk, sizeof disk);
     snapshot("disk", "base", NULL, NSCLONE_OK);
@@ -513,6 +567,8 @@ int main(int argc, char **argv)
         {"restore_of_a_chain", remove_output, restore_chain, check_new_file, false},
         {"restore_onto_a_namespace", make_controller, restore_namespace, check_namespace, false},
         {"restore_create", make_controller, create_namespace, check_creation, false},
+        {"restore_fit", make_smaller_output, restore_and_fit, check_fitted, false},
+        {"restore_of_a_partition", remove_output, restore_partition, check_partition, false},
         {"migrate_create", make_controller, migrate_and_create, check_creation, false},
         {"backup", refill_folder, back_up, check_folder, false},
         {"merge_into_a_full_image", refill_chain, merge_all, check_new_base, false},
