@@ -163,7 +163,7 @@ function(register_cases program)
         # The exhaustive programs are too slow to run twice. In one lane, they would end long after the rest.
         if(group STREQUAL "sweep")
             register_sanitized(unit/${group}/${case} asan sweep ${program} ${case})
-        elseif(group MATCHES "^(backup|damage)$")
+        elseif(group MATCHES "^(backup|damage|fit)$")
             register_sanitized(unit/${group}/${case} asan exhaustive ${program} ${case})
         else()
             register(unit/${group}/${case} QUICK LANE unit COMMAND ${path} ${case})

@@ -50,8 +50,10 @@ static void chains_and_deltas_follow_a_namespace(void **state)
             snapshot(source->name, names[step],
                      OPTIONS(.flags = NSCLONE_FORCE, .parent = step > 0 ? names[step - 1] : NULL),
                      NSCLONE_OK);
-            restore(names[step], restored->name, OPTIONS(.flags = NSCLONE_FORCE | NSCLONE_VERIFY),
+            restore(names[step], restored->name,
+                    OPTIONS(.flags = NSCLONE_FORCE | NSCLONE_VERIFY | (step % 3 != 0 ? NSCLONE_DELTA : 0)),
                     NSCLONE_OK);
+            expect(step != 1 || number("written_bytes") < 3 * MIB);
             migrate(source->name, mirror->name,
                     OPTIONS(.flags = NSCLONE_FORCE | NSCLONE_DELTA | NSCLONE_VERIFY), NSCLONE_OK);
             expect(step % 2 == 0 || number("written_bytes") < 3 * MIB);

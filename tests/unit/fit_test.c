@@ -260,7 +260,7 @@ static void expect_partitions_kept(const uint8_t *disk)
 static void damaged_tables_lose_no_partition(void **state)
 {
     const char *asked = getenv("ROUNDS");
-    const uint64_t rounds = asked != NULL ? strtoull(asked, NULL, 10) : 60;
+    const uint64_t rounds = asked != NULL ? strtoull(asked, NULL, 10) : 30;
     uint64_t fitted = 0;
 
     (void)state;

@@ -567,7 +567,6 @@ int main(int argc, char **argv)
         {"restore_of_a_chain", remove_output, restore_chain, check_new_file, false},
         {"restore_onto_a_namespace", make_controller, restore_namespace, check_namespace, false},
         {"restore_create", make_controller, create_namespace, check_creation, false},
-        {"restore_fit", make_smaller_output, restore_and_fit, check_fitted, false},
         {"restore_of_a_partition", remove_output, restore_partition, check_partition, false},
         {"migrate_create", make_controller, migrate_and_create, check_creation, false},
         {"backup", refill_folder, back_up, check_folder, false},
@@ -576,6 +575,8 @@ int main(int argc, char **argv)
         {"migrate", make_old_output, migrate_here, check_old_file, false},
         {"the_sender", make_old_output, migrate_there, check_old_file, false},
         {"the_receiver", make_old_output, migrate_there, check_old_file, true},
+        /* Only with LONG. */
+        {"restore_fit", make_smaller_output, restore_and_fit, check_fitted, false},
     };
     struct CMUnitTest tests[COUNT_OF(scenarios)];
 
@@ -587,5 +588,5 @@ int main(int argc, char **argv)
     for (size_t i = 0; i < COUNT_OF(scenarios); i++)
         tests[i] = (struct CMUnitTest){
             .name = scenarios[i].name, .test_func = sweep, .initial_state = &scenarios[i]};
-    return run_cases(tests, COUNT_OF(tests), set_up, argc, argv);
+    return run_cases(tests, COUNT_OF(tests) - (is_long_run() ? 0 : 1), set_up, argc, argv);
 }

@@ -9,7 +9,7 @@ gpt_image() {
     nsclone snapshot -q disk image
 }
 
-test_the_kernel_finds_the_partitions_of_a_fitted_namespace() {
+test_the_kernel_finds_the_partitions_of_a_fitted_namespace() { # any kernel
     local node
 
     gpt_image
