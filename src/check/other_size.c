@@ -16,7 +16,7 @@ static bool may_ignore_tail(const struct fit *fit, const struct device *device)
 {
     const struct image_header *header = fit->sample.image->header;
 
-    if (fit->layout.table.kind == TABLE_LOST_GPT || fit->layout.other_table.s[0] != '\0')
+    if (!fit->has_layout || fit->layout.table.kind == TABLE_LOST_GPT || fit->layout.other_table.s[0] != '\0')
         return false;
     if (fit->layout.end_bytes != 0)
         return fit->layout.end_bytes <= header->disk.size_bytes;

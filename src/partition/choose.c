@@ -1,6 +1,6 @@
 #include "partition/choose.h"
 
-#include "partition/table.h"
+#include "partition/sector_size.h"
 
 static bool refuse_missing(const struct partition_table *table, const char *name, uint32_t number,
                            struct error *error)
@@ -25,6 +25,25 @@ static bool refuse_missing(const struct partition_table *table, const char *name
     return false;
 }
 
+/* For a partition whose contents are not recognised. It reads the start of the others too. */
+static bool check_sector_size(struct partition_table *table, struct disk_sample *sample, struct error *error)
+{
+    bool counts_in_pages = false;
+
+    if (table->kind != TABLE_MBR)
+        return true;
+    if (!partition_table_identify(table, sample, error) ||
+        !mbr_counts_in_pages(table, sample, &counts_in_pages, error))
+        return false;
+    if (counts_in_pages)
+        return fail(
+            error, NSCLONE_REFUSED,
+            "the MBR in %s was made for 4096-byte sectors, but its disk had 512; restore the whole disk to a "
+            "file, and attach that with: losetup --sector-size 4096 --partscan --find FILE",
+            sample->name);
+    return true;
+}
+
 bool partition_choose(struct image_reader *image, uint32_t number, bool drops_metadata, struct range *range,
                       struct error *error)
 {
@@ -32,7 +51,7 @@ bool partition_choose(struct image_reader *image, uint32_t number, bool drops_me
     const char *name = input_name(image->input);
     CLEANUP(disk_sample_close) struct disk_sample sample = {0};
     CLEANUP(partition_table_close) struct partition_table table = {0};
-    struct file_system contents;
+    struct file_system contents = {0};
 
     if (disk->zone_bytes != 0)
         return fail(error, NSCLONE_REFUSED, "the disk in %s is zoned, and so can be restored only whole",
@@ -48,6 +67,10 @@ bool partition_choose(struct image_reader *image, uint32_t number, bool drops_me
 
     const struct table_entry *entry = partition_table_find(&table, number);
 
+    if (entry != NULL && !file_system_identify(&sample, entry->range, &contents, error))
+        return false;
+    if (contents.type[0] == '\0' && !check_sector_size(&table, &sample, error))
+        return false;
     if (entry == NULL)
         return refuse_missing(&table, name, number, error);
     if (entry->is_extended)
@@ -58,8 +81,6 @@ bool partition_choose(struct image_reader *image, uint32_t number, bool drops_me
     if (entry->range.end > disk->size_bytes)
         return fail(error, NSCLONE_REFUSED,
                     "partition %u passes the end of the disk in %s; restore the whole disk", number, name);
-    if (!file_system_identify(&sample, entry->range, &contents, error))
-        return false;
     if (table.gpt.is_backup)
         task_note(image->task, NSCLONE_NOTE_WARNING,
                   "the primary GPT of %s is damaged, so the backup is used", name);

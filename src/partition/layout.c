@@ -2,6 +2,7 @@
 
 #include "device/signature.h"
 #include "partition/mbr.h"
+#include "partition/sector_size.h"
 
 #include <string.h>
 
@@ -92,6 +93,7 @@ static bool find_end_signature(struct disk_layout *layout, struct disk_sample *s
 bool disk_layout_read(struct disk_layout *layout, struct disk_sample *sample, struct error *error)
 {
     const uint64_t size = sample->disk->size_bytes;
+    bool counts_in_pages = false;
 
     *layout = (struct disk_layout){0};
     if (!partition_table_read(&layout->table, sample, error) ||
@@ -105,6 +107,10 @@ bool disk_layout_read(struct disk_layout *layout, struct disk_sample *sample, st
         return false;
     if (layout->table.kind == TABLE_NONE)
         layout->other_table = signature_table_type(sample->fd, sample->disk->block_size);
+    if (!mbr_counts_in_pages(&layout->table, sample, &counts_in_pages, error))
+        return false;
+    if (counts_in_pages)
+        layout->other_table = (struct text){"dos for 4096-byte sectors"};
     layout->end_bytes = end_of_contents(layout, sample->disk->block_size);
     return find_end_signature(layout, sample, error);
 }

@@ -6,7 +6,7 @@
 /* Starts zeroed. */
 struct disk_layout {
     struct partition_table table;
-    struct text other_table;  /* the type of one that is neither a GPT nor an MBR, or empty */
+    struct text other_table;  /* the type of one that `table` does not describe, or empty */
     struct file_system whole; /* that starts with the disk, be it beside a table */
 
     /* Where the last partition or file system ends; 0 if nothing shows that. */

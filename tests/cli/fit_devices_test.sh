@@ -63,6 +63,27 @@ test_the_sector_size_of_an_mbr_in_a_file_is_told_by_any_partition() {
     says "at least $((64 * MIB)) bytes"
 }
 
+# Some USB enclosures show a drive with larger sectors than it has when it is attached directly.
+test_an_mbr_that_was_made_for_larger_sectors_is_not_cut() {
+    local layout
+
+    old_data target 16M
+    for layout in $'1M,4M\n8M,' $'7M,,5\n8M,'; do
+        rm -f disk
+        truncate -s 64M disk
+        attach disk --sector-size 4096
+        sfdisk -q --no-reread --no-tell-kernel "$loop" <<<"$layout"
+        sync "$loop"
+        mkfs.ext4 -qF -E offset=$((8 * MIB)) disk 56M
+        attach disk
+        refuses target migrate -f --fit "$loop"
+        says "4096-byte sectors"
+        nsclone snapshot -qf "$loop" image
+        refuses target restore -f --partition 1 image
+        says "4096-byte sectors"
+    done
+}
+
 test_a_file_system_without_a_table_must_end_inside_the_target() {
     local type size
 
@@ -203,5 +224,7 @@ test_verify_takes_a_larger_disk_with_old_data_unless_that_may_be_the_source() {
         nsclone snapshot -qf start image
         attach "$table.raw"
         exits 4 nsclone verify image --against "$loop"
+        # Under this limit, the image's table cannot be read.
+        (ulimit -f 512 && exits 4 nsclone verify image --against "$loop")
     done
 }
