@@ -64,22 +64,28 @@ static struct lane *lane_of(struct codec *codec, uint32_t thread)
     return &codec->lanes[thread];
 }
 
-bool codec_digest_leaf(struct codec *codec, uint32_t thread, struct batch *batch, size_t index,
+bool codec_digest_from(struct codec *codec, uint32_t thread, struct batch *batch, size_t first,
                        struct error *error)
 {
-    struct leaf *leaf = &batch->leaves[index];
+    uint8_t digests[BATCH_LEAVES_MAX][DIGEST_BYTES];
+    struct leaf_list list = {0};
 
-    memset(leaf->fingerprints, FINGERPRINT_NONE, sizeof leaf->fingerprints);
-    return digest_leaf(&lane_of(codec, thread)->hasher, batch, leaf->start, leaf->digest, error);
+    for (size_t i = first; i < batch->leaf_count; i++)
+        list.indexes[list.count++] = i;
+    if (!digest_leaves(&lane_of(codec, thread)->hasher, batch, &list, digests, error))
+        return false;
+    for (size_t i = 0; i < list.count; i++) {
+        struct leaf *leaf = &batch->leaves[list.indexes[i]];
+
+        memcpy(leaf->digest, digests[i], DIGEST_BYTES);
+        memset(leaf->fingerprints, FINGERPRINT_NONE, sizeof leaf->fingerprints);
+    }
+    return true;
 }
 
 bool codec_digest(void *worker, uint32_t thread, struct batch *batch, struct error *error)
 {
-    for (size_t i = 0; i < batch->leaf_count; i++) {
-        if (!codec_digest_leaf(worker, thread, batch, i, error))
-            return false;
-    }
-    return true;
+    return codec_digest_from(worker, thread, batch, 0, error);
 }
 
 static bool looks_like_noise(const uint8_t *data, size_t bytes)
@@ -222,14 +228,22 @@ static bool make_expander(struct lane *lane, struct error *error)
     return true;
 }
 
-bool codec_check_leaf(struct codec *codec, uint32_t thread, const struct batch *batch, size_t leaf,
-                      bool *intact, struct error *error)
+bool codec_check_leaves(struct codec *codec, uint32_t thread, const struct batch *batch,
+                        bool intact[BATCH_LEAVES_MAX], struct error *error)
 {
-    uint8_t digest[DIGEST_BYTES];
+    uint8_t digests[BATCH_LEAVES_MAX][DIGEST_BYTES];
+    struct leaf_list list = {0};
 
-    if (!digest_leaf(&lane_of(codec, thread)->hasher, batch, batch->leaves[leaf].start, digest, error))
+    for (size_t i = 0; i < batch->leaf_count; i++) {
+        intact[i] = true;
+        if (!batch->leaves[i].is_patched && !batch->leaves[i].is_unwanted)
+            list.indexes[list.count++] = i;
+    }
+    if (!digest_leaves(&lane_of(codec, thread)->hasher, batch, &list, digests, error))
         return false;
-    *intact = memcmp(digest, batch->leaves[leaf].digest, DIGEST_BYTES) == 0;
+    for (size_t i = 0; i < list.count; i++)
+        intact[list.indexes[i]] =
+            memcmp(digests[i], batch->leaves[list.indexes[i]].digest, DIGEST_BYTES) == 0;
     return true;
 }
 
@@ -237,17 +251,14 @@ static bool check_digests(struct codec *codec, uint32_t thread, const struct bat
                           struct error *error)
 {
     uint8_t digest[DIGEST_BYTES];
+    bool intact_leaves[BATCH_LEAVES_MAX];
 
-    if (!digest_patches(&lane_of(codec, thread)->hasher, batch, digest, error))
+    if (!digest_patches(&lane_of(codec, thread)->hasher, batch, digest, error) ||
+        !codec_check_leaves(codec, thread, batch, intact_leaves, error))
         return false;
     *intact = memcmp(digest, batch->patch_digest, DIGEST_BYTES) == 0;
-    for (size_t i = 0; *intact && i < batch->leaf_count; i++) {
-        const struct leaf *leaf = &batch->leaves[i];
-
-        if (!leaf->is_patched && !leaf->is_unwanted &&
-            !codec_check_leaf(codec, thread, batch, i, intact, error))
-            return false;
-    }
+    for (size_t i = 0; i < batch->leaf_count; i++)
+        *intact &= intact_leaves[i];
     return true;
 }
 

@@ -37,13 +37,15 @@ bool codec_decode(void *worker, uint32_t thread, struct batch *batch, struct err
 /* Drops the metadata, and recomputes the digests from the data alone. */
 bool codec_drop_metadata(void *worker, uint32_t thread, struct batch *batch, struct error *error) MUST_CHECK;
 
-/* As codec_digest, for one leaf. */
-bool codec_digest_leaf(struct codec *codec, uint32_t thread, struct batch *batch, size_t index,
+/* As codec_digest, for the leaves from number `first` on. */
+bool codec_digest_from(struct codec *codec, uint32_t thread, struct batch *batch, size_t first,
                        struct error *error) MUST_CHECK;
 
 /* Expands a frame into a buffer that the thread's next call reuses. A damaged frame is no error here and
- * leaves arbitrary bytes, so each leaf that is built from them must pass codec_check_leaf. */
+ * leaves arbitrary bytes, so each leaf that is built from them must pass codec_check_leaves. */
 uint8_t *codec_expand_frame(struct codec *codec, uint32_t thread, const uint8_t *frame, size_t frame_bytes,
                             struct error *error) MUST_CHECK;
-bool codec_check_leaf(struct codec *codec, uint32_t thread, const struct batch *batch, size_t leaf,
-                      bool *intact, struct error *error) MUST_CHECK;
+/* Says of each leaf whether it matches its digest. A patched or unwanted leaf is not checked, and counts as
+ * intact. */
+bool codec_check_leaves(struct codec *codec, uint32_t thread, const struct batch *batch,
+                        bool intact[BATCH_LEAVES_MAX], struct error *error) MUST_CHECK;

@@ -17,9 +17,16 @@ void hasher_close(struct hasher *hasher);
 
 bool digest_text(const char *text, uint8_t digest[DIGEST_BYTES], struct error *error) MUST_CHECK;
 
-/* The digest of the batch's leaf that begins at `start`; all zeros for a leaf of zeros. */
-bool digest_leaf(struct hasher *hasher, const struct batch *batch, uint64_t start,
-                 uint8_t digest[DIGEST_BYTES], struct error *error) MUST_CHECK;
+/* Some of a batch's leaves. */
+struct leaf_list {
+    size_t count;
+    size_t indexes[BATCH_LEAVES_MAX];
+};
+
+/* Gives a digest for each listed leaf, in the order of the list; all zeros for a leaf of zeros. Several
+ * leaves at once take less time each than one alone. */
+bool digest_leaves(struct hasher *hasher, const struct batch *batch, const struct leaf_list *leaves,
+                   uint8_t (*digests)[DIGEST_BYTES], struct error *error) MUST_CHECK;
 
 /* The digest of what the batch holds of its patched leaves, or zeros if it has none. Their own digests cannot
  * check that part without the unchanged pages. */

@@ -293,15 +293,14 @@ static bool check_pages(struct merger *merger, uint32_t thread, struct batch *ba
 bool merger_expand(struct merger *merger, uint32_t thread, struct batch *batch, bool intact[BATCH_LEAVES_MAX],
                    struct error *error)
 {
-    if (!merge_plan_expand(merger->slots[batch->slot].plan, merger->codec, thread, error))
+    if (!merge_plan_expand(merger->slots[batch->slot].plan, merger->codec, thread, error) ||
+        !codec_check_leaves(merger->codec, thread, batch, intact, error))
         return false;
-    for (size_t leaf = 0; leaf < batch->leaf_count; leaf++) {
-        intact[leaf] = true;
-        if (batch->leaves[leaf].is_unwanted)
-            continue;
-        if (batch->leaves[leaf].is_patched
-                ? !check_pages(merger, thread, batch, leaf, &intact[leaf], error)
-                : !codec_check_leaf(merger->codec, thread, batch, leaf, &intact[leaf], error))
+    for (size_t i = 0; i < batch->leaf_count; i++) {
+        const struct leaf *leaf = &batch->leaves[i];
+
+        if (leaf->is_patched && !leaf->is_unwanted &&
+            !check_pages(merger, thread, batch, i, &intact[i], error))
             return false;
     }
     return true;

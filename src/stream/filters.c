@@ -45,7 +45,7 @@ static bool cut_batch(void *context, uint32_t thread, struct batch *batch, struc
         const bool cuts_leaf =
             batch->leaf_count > 0 && batch->leaves[batch->leaf_count - 1].start + LEAF_BYTES > cut->offset;
 
-        if (cuts_leaf && !codec_digest_leaf(cutter->codec, thread, batch, batch->leaf_count - 1, error))
+        if (cuts_leaf && !codec_digest_from(cutter->codec, thread, batch, batch->leaf_count - 1, error))
             return false;
     }
     if (batch->range.end < end && batch->extent_count == BATCH_EXTENTS_MAX)

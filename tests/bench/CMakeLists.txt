@@ -3,3 +3,6 @@ target_link_libraries(bare PRIVATE PkgConfig::LIBRARIES Threads::Threads)
 
 add_executable(model model.c)
 target_link_libraries(model PRIVATE drive)
+
+add_executable(hashing hashing.c)
+target_link_libraries(hashing PRIVATE core)
