@@ -18,7 +18,7 @@ extern "C" {
 
 /* The version of this header. nsclone_version() gives the version of the library that is running. */
 #define NSCLONE_VERSION_MAJOR 1
-#define NSCLONE_VERSION_MINOR 6
+#define NSCLONE_VERSION_MINOR 7
 #define NSCLONE_VERSION_PATCH 0
 
 #define NSCLONE_API __attribute__((visibility("default")))
@@ -94,8 +94,14 @@ enum nsclone_note {
     NSCLONE_NOTE_INFO /* more important than a detail, but nothing is wrong */
 };
 
+/* A `level` of compression is one of zstd's, from 1 to NSCLONE_LEVEL_MAX, or since 1.7 one of these. */
 enum {
-    NSCLONE_LEVEL_MAX = 19,   /* the highest `level` of compression */
+    NSCLONE_LEVEL_NONE = 256,
+    NSCLONE_LEVEL_FAST = 257
+};
+
+enum {
+    NSCLONE_LEVEL_MAX = 19,
     NSCLONE_CHAIN_MAX = 256,  /* the most images in a chain */
     NSCLONE_THREADS_MAX = 256 /* the most `threads` */
 };

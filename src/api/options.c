@@ -153,7 +153,8 @@ static bool check_values(const struct nsclone_options *options, struct error *er
                     "--rescue does not go with --live; take a failing drive out of use first");
     if (options_have(options, NSCLONE_FIT) && options->partition != 0)
         return fail(error, NSCLONE_USAGE, "--fit is for a whole disk, and does not go with --partition");
-    if (options->level > NSCLONE_LEVEL_MAX)
+    if (options->level > NSCLONE_LEVEL_MAX && options->level != NSCLONE_LEVEL_FAST &&
+        options->level != NSCLONE_LEVEL_NONE)
         return fail(error, NSCLONE_USAGE, "level %u is above %d", options->level, NSCLONE_LEVEL_MAX);
     if (options->threads > NSCLONE_THREADS_MAX)
         return fail(error, NSCLONE_USAGE, "%u threads are more than %d", options->threads,

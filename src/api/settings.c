@@ -1,7 +1,6 @@
 #include "api/settings.h"
 
 enum {
-    DEFAULT_LEVEL = 1,
     PACKED_LEVEL = 2, /* whoever asks for --packed cares about size */
     DEFAULT_MAX_PAUSE_MS = 200,
     DEFAULT_TIMEOUT_MS = 30000,
@@ -16,9 +15,18 @@ static uint32_t or_default(uint32_t given, uint32_t otherwise)
     return given != 0 ? given : otherwise;
 }
 
-static uint32_t level_of(const struct job *job)
+static int32_t level_of(const struct job *job)
 {
-    return or_default(job->options->level, job_has(job, NSCLONE_PACKED) ? PACKED_LEVEL : DEFAULT_LEVEL);
+    switch (job->options->level) {
+    case 0:
+        return job_has(job, NSCLONE_PACKED) ? PACKED_LEVEL : LEVEL_DEFAULT;
+    case NSCLONE_LEVEL_NONE:
+        return LEVEL_NONE;
+    case NSCLONE_LEVEL_FAST:
+        return LEVEL_FAST;
+    default:
+        return (int32_t)job->options->level;
+    }
 }
 
 enum consent consent_of(const struct nsclone_options *options)
@@ -92,6 +100,7 @@ struct sender_settings sender_settings_of(const struct job *job)
         .shell = {job->options->rsh, job->options->remote_nsclone},
         .target = target_settings_of(job->options),
         .level = level_of(job),
+        .adapts_level = job->options->level == 0,
         .timeout_ms = timeout_ms_of(job),
     };
 }
@@ -107,8 +116,10 @@ struct image_settings image_settings_of(const struct job *job, enum image_view v
 
 struct image_writer_settings image_writer_settings_of(const struct job *job)
 {
-    return (struct image_writer_settings){level_of(job), job_has(job, NSCLONE_PACKED), job->keys,
-                                          IMAGE_TO_KEEP};
+    return (struct image_writer_settings){.level = level_of(job),
+                                          .packed = job_has(job, NSCLONE_PACKED),
+                                          .keys = job->keys,
+                                          .purpose = IMAGE_TO_KEEP};
 }
 
 struct snapshot_settings snapshot_settings_of(const struct job *job)

@@ -38,6 +38,13 @@ void background_start(struct background_thread *background, bool (*run)(void *co
         background->failed = !run(context, &background->error);
 }
 
+bool background_is_busy(struct background_thread *background)
+{
+    if (background->running)
+        background->running = pthread_tryjoin_np(background->thread, NULL) != 0;
+    return background->running;
+}
+
 bool background_wait(struct background_thread *background, struct task *task, struct error *error)
 {
     while (background->running) {

@@ -22,6 +22,9 @@ int thread_start(pthread_t *thread, void *(*run)(void *), void *argument) MUST_C
 void background_start(struct background_thread *background, bool (*run)(void *context, struct error *error),
                       void *context);
 
+/* Whether `run` is still at work. */
+bool background_is_busy(struct background_thread *background);
+
 /* Returns the result of `run`, or true if nothing was started. Fails too if the job is stopped meanwhile. The
  * thread has ended in every case. */
 bool background_wait(struct background_thread *background, struct task *task, struct error *error) MUST_CHECK;

@@ -78,6 +78,11 @@ struct batch {
     uint8_t patch_digest[DIGEST_BYTES]; /* see digest_patches */
     uint64_t image_position;            /* of the record from which the batch was read */
 
+    /* What the batch has cost its worker, for choosing a level. */
+    int32_t level;
+    double compress_seconds;
+    double work_seconds; /* in all steps, compressing included */
+
     uint64_t progress_bytes; /* how much this batch adds to the job's progress */
     uint32_t slot;           /* which of its pipeline's batches this is */
 };

@@ -9,6 +9,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/auxv.h>
 #include <unistd.h>
 
 /* A cgroup's quota in whole CPUs, rounded up; 0 for no limit. cpu.max is version 2 of cgroups. */
@@ -59,4 +60,15 @@ uint64_t usable_cpus(void)
     while (groups != NULL && fgets(line, sizeof line, groups) != NULL)
         count = tighter_limit(count, tightest_quota(line));
     return count;
+}
+
+bool cpu_has_aes_gcm(void)
+{
+#if defined(__x86_64__)
+    return __builtin_cpu_supports("aes") && __builtin_cpu_supports("pclmul");
+#elif defined(__aarch64__)
+    return (getauxval(AT_HWCAP) & HWCAP_AES) != 0 && (getauxval(AT_HWCAP) & HWCAP_PMULL) != 0;
+#else
+    return false;
+#endif
 }

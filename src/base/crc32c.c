@@ -39,9 +39,36 @@ static uint32_t by_tables(uint32_t crc, const uint8_t *bytes, size_t count)
 }
 
 #if defined(__x86_64__)
+#define STRAND_BYTES ((size_t)16384)
+#define STRAND_FACTOR UINT32_C(0xbf455269) /* x to the power of a strand's bits, modulo the polynomial */
+
+/* What a CRC becomes over a strand of zeros. */
+static uint32_t skip_strand(uint32_t crc)
+{
+    uint32_t product = 0;
+
+    for (uint32_t bits = STRAND_FACTOR; bits != 0; bits <<= 1) {
+        product ^= (bits >> 31) != 0 ? crc : 0;
+        crc = crc >> 1 ^ ((crc & 1) != 0 ? POLYNOMIAL : 0);
+    }
+    return product;
+}
+
+/* The instruction takes three cycles, but can start in each. So three strands are summed side by side. */
 __attribute__((target("sse4.2"))) static uint32_t by_instruction(uint64_t crc, const uint8_t *bytes,
                                                                  size_t count)
 {
+    for (; count >= 3 * STRAND_BYTES; bytes += 3 * STRAND_BYTES, count -= 3 * STRAND_BYTES) {
+        uint64_t second = 0;
+        uint64_t third = 0;
+
+        for (size_t at = 0; at < STRAND_BYTES; at += 8) {
+            crc = __builtin_ia32_crc32di(crc, load_u64(bytes + at));
+            second = __builtin_ia32_crc32di(second, load_u64(bytes + STRAND_BYTES + at));
+            third = __builtin_ia32_crc32di(third, load_u64(bytes + 2 * STRAND_BYTES + at));
+        }
+        crc = skip_strand(skip_strand((uint32_t)crc) ^ (uint32_t)second) ^ third;
+    }
     for (size_t at = 0; at < count; at += 8)
         crc = __builtin_ia32_crc32di(crc, load_u64(bytes + at));
     return (uint32_t)crc;

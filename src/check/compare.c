@@ -80,10 +80,15 @@ static bool is_same_leaf(const struct leaf *a, const struct leaf *b)
     return a->start == b->start && memcmp(a->digest, b->digest, DIGEST_BYTES) == 0;
 }
 
+static struct payload payload_at(const struct cursor *cursor, uint64_t offset)
+{
+    return cursor->batch != NULL ? batch_at(cursor->batch, offset) : NO_PAYLOAD;
+}
+
 /* NULL where the batch has no data. */
 static const uint8_t *page_at(const struct cursor *cursor, uint64_t offset)
 {
-    return cursor->batch != NULL ? batch_at(cursor->batch, align_down(offset, PAGE_BYTES)).data : NULL;
+    return payload_at(cursor, align_down(offset, PAGE_BYTES)).data;
 }
 
 static uint8_t byte_at(const struct cursor *cursor, uint64_t offset)
@@ -114,6 +119,25 @@ static bool is_same_page(const struct comparison *both, uint64_t offset, const u
     return true;
 }
 
+static bool is_same_metadata(const struct comparison *both, uint64_t leaf_start)
+{
+    const uint32_t block_size = both->device->disk.block_size;
+
+    for (uint64_t at = leaf_start; at < leaf_start + LEAF_BYTES; at += block_size) {
+        const struct payload ours = payload_at(&both->in_image, at);
+        const struct payload theirs = payload_at(&both->on_device, at);
+        const size_t our_bytes = payload_metadata_bytes(ours, block_size);
+        const size_t their_bytes = payload_metadata_bytes(theirs, block_size);
+
+        if (!is_compared(both, at) ||
+            (is_zero(ours.metadata, our_bytes) && is_zero(theirs.metadata, their_bytes)))
+            continue;
+        if (our_bytes != their_bytes || memcmp(ours.metadata, theirs.metadata, our_bytes) != 0)
+            return false;
+    }
+    return true;
+}
+
 /* For a leaf that holds a part of a fitted GPT, which has been checked already. */
 static bool matches_beside_overlay(const struct comparison *both, uint64_t start)
 {
@@ -126,7 +150,7 @@ static bool matches_beside_overlay(const struct comparison *both, uint64_t start
         if (!is_same_page(both, at, page_at(&both->in_image, at), page_at(&both->on_device, at)))
             return false;
     }
-    return touches;
+    return touches && is_same_metadata(both, start);
 }
 
 /* Compares the image's current leaf once more, and reads from the device what its map has skipped of that. An

@@ -14,7 +14,7 @@ for line in ${(f)"$($words[1] $words[2] --help 2>/dev/null)"}; do
     name=$match[2] argument=${match[3]# }
     case $argument in
     '') specs+=("${name}[$match[4]]") ;;
-    *\|*) specs+=("${name}=[$match[4]]:choice:(${argument//\|/ })") ;;
+    *\|*) specs+=("${name}=[$match[4]]:choice:(${${argument%\|N}//\|/ })") ;;
     FILE | IMAGE | SOURCE | TARGET) specs+=("*${name}=[$match[4]]:file:_files") ;;
     *) specs+=("*${name}=[$match[4]]:${argument}:") ;;
     esac

@@ -27,6 +27,7 @@ enum value_kind {
     VALUE_LIST,
     VALUE_CHOICE,
     VALUE_NUMBER,
+    VALUE_LEVEL,
     VALUE_SIZE,
     VALUE_DURATION,
     VALUE_PERIOD
@@ -58,8 +59,8 @@ struct option_row {
 #define PERIOD(field) .kind = VALUE_PERIOD, FIELD(uint64_t, options.field)
 
 static const struct option_row rows[OPTION_COUNT] = {
-    [OPTION_LEVEL] = {"level", "N", "zstd level, from 1 to 19 (1; with --packed, 2)",
-                      NUMBER(level, 1, NSCLONE_LEVEL_MAX)},
+    [OPTION_LEVEL] = {"level", "none|fast|N", "zstd level, up to 19 (1; a migration adapts it)",
+                      .kind = VALUE_LEVEL, FIELD(uint32_t, options.level)},
     [OPTION_PACKED] = {"packed", NULL, "leave out the holes; stock zstd cannot open the image",
                        .flag = NSCLONE_PACKED},
     [OPTION_PARENT] = {"parent", "IMAGE", "the image that an incremental rests on", TEXT(parent)},
@@ -195,6 +196,17 @@ static bool parse_number(const char *text, uint32_t least, uint32_t most, uint32
     return text[0] != '\0' && text[strspn(text, "0123456789")] == '\0' && value >= least && value <= most;
 }
 
+static bool parse_level(const char *text, uint32_t *level)
+{
+    if (strcmp(text, "none") == 0)
+        *level = NSCLONE_LEVEL_NONE;
+    else if (strcmp(text, "fast") == 0)
+        *level = NSCLONE_LEVEL_FAST;
+    else
+        return parse_number(text, 1, NSCLONE_LEVEL_MAX, level);
+    return true;
+}
+
 /* `list` has space for REPEATS_MAX values and a NULL. */
 static bool append(const char **list, const char *text)
 {
@@ -233,6 +245,11 @@ static void take_option(struct invocation *invocation, enum option_id id, const 
         if (!parse_number(text, row->least, row->most, field))
             usage_error(invocation, "--%s takes a number from %" PRIu32 " to %" PRIu32 ", not '%s'",
                         row->name, row->least, row->most, text);
+        break;
+    case VALUE_LEVEL:
+        if (!parse_level(text, field))
+            usage_error(invocation, "--%s takes none, fast or a number from 1 to %d, not '%s'", row->name,
+                        NSCLONE_LEVEL_MAX, text);
         break;
     case VALUE_SIZE:
         if (!parse_size(text, field) || *(uint64_t *)field == 0)

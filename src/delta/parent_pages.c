@@ -55,14 +55,11 @@ void parent_pages_free(struct parent_pages *pages)
 static bool open_chain(struct parent_pages *pages, struct error *error)
 {
     const struct image_reader *parent = pages->parent;
-    const char *path = input_path(parent->input);
     CLEANUP(image_reader_closep)
-    struct image_reader *image = image_reader_open(parent->task, path, parent->settings, error);
+    struct image_reader *image = image_reader_reopen(parent, parent->settings.view, error);
 
     if (image == NULL || !image_reader_merge(image, error))
         return false;
-    if (memcmp(image->header->id, parent->header->id, IMAGE_ID_BYTES) != 0)
-        return fail(error, NSCLONE_FAILED, "%s was replaced while it was read", path);
     input_limit_read_ahead(image->chain->images[image->chain->image_count - 1].input, READ_AHEAD_BYTES);
     pages->merger = merger_new(image->chain, pages->codec, parent->task->threads, error);
     if (pages->merger == NULL)
@@ -79,7 +76,7 @@ static bool load(struct parent_pages *pages, struct batch *batch, const struct r
     bool ok = pages->merger != NULL || open_chain(pages, error);
 
     if (ok)
-        ok = merger_load(pages->merger, batch, ranges, count, error);
+        ok = merger_load(pages->merger, batch, ranges, count, NULL, error);
     pthread_mutex_unlock(&pages->lock);
     return ok;
 }

@@ -232,11 +232,9 @@ bool filter_drop_unchanged(struct stream *stream, struct leaf_iterator *baseline
         return false;
     filter->baseline = baseline;
     filter->has_fingerprints = stream->has_fingerprints;
-    if (stream->has_early_digests)
-        pipeline_add_first_step(stream->pipeline, compare);
-    else
-        pipeline_add_step(stream->pipeline, compare);
-    stream_add_filter(stream, (struct filter){{.work = drop_unchanged, .context = filter}, free_filter});
+    stream_add_early_filter(stream, (struct filter){.step = compare});
+    stream_add_filter(stream,
+                      (struct filter){{.work = drop_unchanged, .context = filter}, .free = free_filter});
     if (key == NULL)
         return true;
     stream->has_fingerprints = true;

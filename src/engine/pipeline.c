@@ -121,9 +121,11 @@ void pipeline_add_step(struct pipeline *pipeline, struct step step)
     pipeline->steps[pipeline->step_count++] = step;
 }
 
-void pipeline_add_first_step(struct pipeline *pipeline, struct step step)
+void pipeline_move_last_step_first(struct pipeline *pipeline)
 {
-    pipeline_add_step(pipeline, step);
+    const struct step step = pipeline->steps[pipeline->step_count - 1];
+
+    assert(pipeline->started == 0);
     memmove(&pipeline->steps[1], &pipeline->steps[0], (pipeline->step_count - 1) * sizeof step);
     pipeline->steps[0] = step;
 }
@@ -186,15 +188,22 @@ static void pass_turn(struct pipeline *pipeline, size_t step)
 static bool work_on(struct pipeline *pipeline, uint32_t thread, uint64_t number, struct batch *batch,
                     struct error *error)
 {
+    batch->work_seconds = 0;
     for (size_t i = 0; i < pipeline->step_count; i++) {
         const struct step *step = &pipeline->steps[i];
 
         if (step->in_order && !await_turn(pipeline, i, number, error))
             return false;
+
+        const double began_at = now_seconds();
+
         if (!step->work(step->context, thread, batch, error))
             return false;
+        /* A step that is in order mostly waits for a baseline. */
         if (step->in_order)
             pass_turn(pipeline, i);
+        else
+            batch->work_seconds += now_seconds() - began_at;
     }
     return true;
 }

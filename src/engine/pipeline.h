@@ -29,7 +29,7 @@ struct step {
 
 struct pipeline *pipeline_new(struct task *task, struct producer producer, struct error *error) MUST_CHECK;
 void pipeline_add_step(struct pipeline *pipeline, struct step step);
-void pipeline_add_first_step(struct pipeline *pipeline, struct step step);
+void pipeline_move_last_step_first(struct pipeline *pipeline);
 bool pipeline_start(struct pipeline *pipeline, struct error *error) MUST_CHECK;
 
 /* Ends the threads, at any time. The task goes on, and the batches' memory stays until pipeline_free. */

@@ -120,7 +120,7 @@ static bool load(struct chain_cache *cache, struct place *place, uint64_t offset
         return false;
     place->batch->slot = (uint32_t)(place - cache->places);
     for (size_t i = 0; i < COUNT_OF(ranges); i++) {
-        if (merger_load(cache->merger, place->batch, &ranges[i], 1, error) &&
+        if (merger_load(cache->merger, place->batch, &ranges[i], 1, NULL, error) &&
             offset < place->batch->range.end) {
             place->range = place->batch->range;
             return true;

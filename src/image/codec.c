@@ -2,8 +2,10 @@
 
 #include "base/bytes.h"
 #include "base/crc32c.h"
+#include "base/task.h"
 #include "image/digest.h"
 #include "image/record.h"
+#include "image/zstd_frame.h"
 
 #include <assert.h>
 #include <stdlib.h>
@@ -17,6 +19,11 @@ enum {
     SAMPLE_EVERY_BYTES = 16384,
     /* Of 256 random bytes, 162 are distinct on average, with a standard deviation of 5. */
     NOISE_DISTINCT_MIN = 138,
+
+    /* Beside zstd's own settings for LEVEL_FAST, these save a tenth of the time for 3% in size. */
+    FAST_HASH_LOG = 13,
+    FAST_MATCH_BYTES_MIN = 7,
+    FAST_WINDOW_LOG = 22,
 
     /* From this level on, zstd's tables are capped: by default they would be far larger than a batch can
      * fill. */
@@ -104,12 +111,28 @@ static bool looks_like_noise(const uint8_t *data, size_t bytes)
     return bytes >= LEAF_BYTES;
 }
 
-static size_t compress(ZSTD_CCtx *compressor, int level, uint8_t *into, size_t capacity, const uint8_t *data,
-                       size_t bytes)
+static void set_level(ZSTD_CCtx *compressor, int32_t level)
 {
+    ZSTD_CCtx_reset(compressor, ZSTD_reset_session_and_parameters);
     ZSTD_CCtx_setParameter(compressor, ZSTD_c_compressionLevel, level);
-    ZSTD_CCtx_setParameter(compressor, ZSTD_c_hashLog, level >= LARGE_LEVEL ? LARGE_HASH_LOG : 0);
-    ZSTD_CCtx_setParameter(compressor, ZSTD_c_chainLog, level >= LARGE_LEVEL ? LARGE_CHAIN_LOG : 0);
+    if (level == LEVEL_FAST) {
+        ZSTD_CCtx_setParameter(compressor, ZSTD_c_hashLog, FAST_HASH_LOG);
+        ZSTD_CCtx_setParameter(compressor, ZSTD_c_minMatch, FAST_MATCH_BYTES_MIN);
+        ZSTD_CCtx_setParameter(compressor, ZSTD_c_windowLog, FAST_WINDOW_LOG);
+    }
+    if (level >= LARGE_LEVEL) {
+        ZSTD_CCtx_setParameter(compressor, ZSTD_c_hashLog, LARGE_HASH_LOG);
+        ZSTD_CCtx_setParameter(compressor, ZSTD_c_chainLog, LARGE_CHAIN_LOG);
+    }
+}
+
+/* Returns the length of the frame, or an error code of zstd. */
+static size_t compress(ZSTD_CCtx *compressor, int32_t level, uint8_t *into, size_t capacity,
+                       const uint8_t *data, size_t bytes)
+{
+    if (level == LEVEL_NONE && capacity >= ZSTD_compressBound(bytes))
+        return zstd_frame_store(into, data, (uint32_t)bytes);
+    set_level(compressor, level);
     return ZSTD_compress2(compressor, into, capacity, data, bytes);
 }
 
@@ -119,7 +142,7 @@ static size_t stored_metadata_bytes(const struct batch *batch)
 }
 
 /* The metadata goes inside a skippable frame, so that stock zstd gives the data alone. */
-static bool encode_metadata(struct lane *lane, int level, struct batch *batch, struct error *error)
+static bool encode_metadata(struct lane *lane, int32_t level, struct batch *batch, struct error *error)
 {
     uint8_t *cursor = batch->coded + batch_coded_bytes(batch);
 
@@ -167,6 +190,8 @@ bool codec_compress(void *worker, uint32_t thread, struct batch *batch, struct e
     struct codec *codec = worker;
     const struct codec_settings *settings = &codec->settings;
     struct lane *lane = lane_of(codec, thread);
+    const int32_t level = settings->chooser != NULL ? settings->chooser->level : settings->level;
+    const double began_at = now_seconds();
     size_t used = 0;
 
     if (lane->compressor == NULL)
@@ -179,17 +204,19 @@ bool codec_compress(void *worker, uint32_t thread, struct batch *batch, struct e
     for (size_t i = 0; i < batch->frame_count; i++) {
         const struct run content = record_frame_content(batch, i);
         const uint8_t *data = batch->payload.data + content.position;
-        const int level = looks_like_noise(data, content.length) ? NOISE_LEVEL : (int)settings->level;
-        const size_t bytes = compress(lane->compressor, level, batch->coded + used, BATCH_FRAMES_BYTES - used,
-                                      data, content.length);
+        const bool is_noise = level > NOISE_LEVEL && looks_like_noise(data, content.length);
+        const size_t bytes = compress(lane->compressor, is_noise ? NOISE_LEVEL : level, batch->coded + used,
+                                      BATCH_FRAMES_BYTES - used, data, content.length);
 
         if (ZSTD_isError(bytes))
             return fail(error, NSCLONE_FAILED, "zstd failed: %s", ZSTD_getErrorName(bytes));
         batch->frames[i].coded_bytes = (uint32_t)bytes;
         used += bytes;
     }
-    if (!encode_metadata(lane, (int)settings->level, batch, error))
+    if (!encode_metadata(lane, level, batch, error))
         return false;
+    batch->level = level;
+    batch->compress_seconds = now_seconds() - began_at;
     batch->coded_crc = crc32c(batch->coded, batch_coded_bytes(batch));
     return digest_patches(&lane->hasher, batch, batch->patch_digest, error);
 }

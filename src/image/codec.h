@@ -3,6 +3,7 @@
 #pragma once
 
 #include "base/batch.h"
+#include "image/level.h"
 
 #define SMALL_FRAME_BYTES (256 * KIB) /* of content; the most that near runs share */
 
@@ -18,7 +19,8 @@ enum frame_layout {
 
 struct codec_settings {
     uint32_t threads;
-    uint32_t level;
+    int32_t level;
+    const struct level_chooser *chooser; /* overrides `level`; may be NULL */
     enum frame_layout layout;
     const char *name; /* of the image, for errors; it must outlive the codec */
 };

@@ -54,9 +54,10 @@ bool decoder_has_more(struct decoder *decoder, bool *more, struct error *error)
     return true;
 }
 
-bool decoder_next(struct decoder *decoder, struct batch *batch, bool with_frames, struct error *error)
+bool decoder_next(struct decoder *decoder, struct batch *batch, bool with_frames,
+                  struct deferred_copies *copies, struct error *error)
 {
-    const struct record_reader reader = {decoder->input, &decoder->header, &decoder->frame};
+    const struct record_reader reader = {decoder->input, &decoder->header, &decoder->frame, copies};
     const uint64_t position = input_position(decoder->input);
 
     if (!record_read_table(reader, position, batch, error))

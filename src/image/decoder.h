@@ -17,9 +17,10 @@ const struct image_header *decoder_header(const struct decoder *decoder);
 const struct image_trailer *decoder_trailer(const struct decoder *decoder);
 
 bool decoder_has_more(struct decoder *decoder, bool *more, struct error *error) MUST_CHECK;
-/* Reads the next record's table into the batch, and with `with_frames` its frames into `coded`. */
+/* Reads the next record's table into the batch, and with `with_frames` its frames into `coded`. `copies` is
+ * as for input_read_deferred. */
 bool decoder_next(struct decoder *decoder, struct batch *batch, bool with_frames,
-                  struct error *error) MUST_CHECK;
+                  struct deferred_copies *copies, struct error *error) MUST_CHECK;
 /* After the last record: checks the index and the trailer, and that nothing follows. The caller must check a
  * layered image's digest. */
 bool decoder_finish(struct decoder *decoder, struct error *error) MUST_CHECK;

@@ -67,7 +67,7 @@ size_t header_encode(const struct image_header *header, uint8_t *content)
     put_u32(&cursor, disk->kind);
     put_u32(&cursor, disk->hole_reads);
     put_u32(&cursor, header->map);
-    put_u32(&cursor, header->level);
+    put_u32(&cursor, (uint32_t)header->level);
     for (size_t i = 0; i < HINTS; i++)
         put_u64(&cursor, disk->hints[i]);
     put_text(&cursor, disk->model, sizeof disk->model);
@@ -189,7 +189,7 @@ const char *header_decode(const uint8_t *content, size_t bytes, struct image_hea
     disk->kind = take_u32(&content);
     disk->hole_reads = take_u32(&content);
     header->map = take_u32(&content);
-    header->level = take_u32(&content);
+    header->level = (int32_t)take_u32(&content);
     for (size_t i = 0; i < HINTS; i++)
         disk->hints[i] = take_u64(&content);
     take_text(&content, disk->model, sizeof disk->model);

@@ -66,7 +66,7 @@ struct image_header {
     uint64_t features;
     uint64_t created_ns; /* since 1970 */
     enum nsclone_map map;
-    uint32_t level;
+    int32_t level; /* see image/level.h */
     struct disk disk;
     char source[256]; /* the source's name when the image was made */
     struct image_parent parent;

@@ -3,6 +3,7 @@
 #include "base/background_thread.h"
 #include "base/bytes.h"
 #include "image/input_backend.h"
+#include "image/input_window.h"
 #include "store/store.h"
 
 #include <assert.h>
@@ -16,7 +17,7 @@
 
 /* A range of the image in memory. */
 struct window {
-    struct growing_buffer buffer;
+    struct window_memory *memory;
     struct range range;
     bool auth_failed; /* for the chunk that follows the range */
 };
@@ -26,6 +27,7 @@ struct input {
     char path[PATH_MAX];
     uint64_t position;
 
+    struct window_pool pool;
     struct window current;
     struct window next;  /* of a file: read in the background, once reads have grown to their limit */
     uint64_t read_bytes; /* the size of a read, at present */
@@ -44,6 +46,8 @@ static struct input *input_new(struct task *task, const char *path, const char *
     input->backend = (struct input_backend){
         .task = task, .name = name != NULL ? name : input->path, .fd = -1, .size = BYTES_UNKNOWN};
     input->read_bytes_max = WINDOW_BYTES;
+    input->current.memory = window_pool_take(&input->pool, NULL);
+    input->next.memory = window_pool_take(&input->pool, input->current.memory);
     return input;
 }
 
@@ -79,8 +83,7 @@ void input_close(struct input *input)
         return;
     background_cancel(&input->loading);
     backend_close(&input->backend);
-    buffer_free(input->current.buffer.bytes, input->current.buffer.capacity);
-    buffer_free(input->next.buffer.bytes, input->next.buffer.capacity);
+    window_pool_close(&input->pool);
     free(input);
 }
 
@@ -156,9 +159,9 @@ static bool load_next(void *context, struct error *error)
     struct window *next = &input->next;
     size_t got = 0;
 
-    if (!buffer_reserve(&next->buffer, input->read_bytes, error) ||
-        !backend_read_at(&input->backend, next->range.start, next->buffer.bytes, input->read_bytes, &got,
-                         &next->auth_failed, error))
+    if (!buffer_reserve(&next->memory->buffer, input->read_bytes, error) ||
+        !backend_read_at(&input->backend, next->range.start, next->memory->buffer.bytes, input->read_bytes,
+                         &got, &next->auth_failed, error))
         return false;
     next->range.end += got;
     return true;
@@ -191,7 +194,7 @@ static bool fill_from_file(struct input *input, size_t wanted, struct error *err
     }
     input->current = input->next;
     input->current.range.end = max_u64(input->current.range.end, input->position);
-    input->next = (struct window){.buffer = previous.buffer};
+    input->next = (struct window){.memory = window_pool_take(&input->pool, input->current.memory)};
 
     const uint64_t end = input->current.range.end;
 
@@ -207,10 +210,10 @@ static bool fill_from_pipe(struct input *input, size_t wanted, struct error *err
 {
     struct range *range = &input->current.range;
 
-    if (!buffer_reserve(&input->current.buffer, WINDOW_BYTES, error))
+    if (!buffer_reserve(&input->current.memory->buffer, WINDOW_BYTES, error))
         return false;
 
-    uint8_t *buffer = input->current.buffer.bytes;
+    uint8_t *buffer = input->current.memory->buffer.bytes;
 
     memmove(buffer, buffer + (input->position - range->start), range->end - input->position);
     range->start = input->position;
@@ -234,31 +237,84 @@ bool input_peek(struct input *input, size_t wanted, const uint8_t **start, size_
         if (input->backend.size != BYTES_UNKNOWN && !fill_from_file(input, wanted, error))
             return false;
     }
-    *start = window->buffer.bytes + (input->position - window->range.start);
+    *start = window->memory->buffer.bytes + (input->position - window->range.start);
     *bytes = window->range.end - input->position;
+    return true;
+}
+
+static bool cut_short(const struct input *input, struct error *error)
+{
+    return fail(error, NSCLONE_DAMAGED,
+                "%s is cut short at byte %" PRIu64 "; did what wrote or sent it fail?", input->backend.name,
+                input->position);
+}
+
+/* A pipe's window is reused at once, so no copy out of it can wait. A large read passes it by instead. */
+static bool can_read_past_window(const struct input *input, uint64_t bytes)
+{
+    return input->backend.size == BYTES_UNKNOWN && input->position == input->current.range.end &&
+           bytes >= BACKEND_READ_BYTES_MIN;
+}
+
+static bool read_past_window(struct input *input, uint8_t *into, size_t capacity, struct error *error)
+{
+    size_t got = 0;
+
+    if (!backend_read_next(&input->backend, into, capacity, &got, error))
+        return false;
+    if (got == 0)
+        return cut_short(input, error);
+    input->position += got;
+    input->current.range = (struct range){input->position, input->position};
+    return true;
+}
+
+/* Takes at least one byte. An input whose reading ahead is limited has no memory to spare for copies that
+ * wait. */
+static bool read_from_window(struct input *input, uint8_t *into, uint64_t most_bytes,
+                             struct deferred_copies *copies, struct error *error)
+{
+    const bool can_defer =
+        copies != NULL && input->backend.size != BYTES_UNKNOWN && input->read_bytes_max == WINDOW_BYTES;
+    const uint8_t *start = NULL;
+    size_t count = 0;
+
+    if (!input_peek(input, 1, &start, &count, error))
+        return false;
+    if (count == 0)
+        return cut_short(input, error);
+    count = min_u64(count, most_bytes);
+    if (into != NULL && can_defer)
+        window_pool_defer(&input->pool, copies,
+                          (struct deferred_copy){into, start, count, input->current.memory});
+    else if (into != NULL)
+        memcpy(into, start, count);
+    input->position += count;
+    return true;
+}
+
+bool input_read_deferred(struct input *input, uint8_t *into, uint64_t bytes, struct deferred_copies *copies,
+                         struct error *error)
+{
+    const uint64_t start = input->position;
+    const uint64_t end = start + bytes;
+
+    if (into == NULL && input->backend.size != BYTES_UNKNOWN)
+        input_seek(input, end);
+    while (input->position < end) {
+        uint8_t *rest = into != NULL ? into + (input->position - start) : NULL;
+        const uint64_t rest_bytes = end - input->position;
+        const bool passes_by = rest != NULL && can_read_past_window(input, rest_bytes);
+
+        if (passes_by && !read_past_window(input, rest, rest_bytes, error))
+            return false;
+        if (!passes_by && !read_from_window(input, rest, rest_bytes, copies, error))
+            return false;
+    }
     return true;
 }
 
 bool input_read(struct input *input, uint8_t *into, uint64_t bytes, struct error *error)
 {
-    const uint64_t end = input->position + bytes;
-
-    if (into == NULL && input->backend.size != BYTES_UNKNOWN)
-        input_seek(input, end);
-    while (input->position < end) {
-        const uint8_t *start = NULL;
-        size_t count = 0;
-
-        if (!input_peek(input, 1, &start, &count, error))
-            return false;
-        if (count == 0)
-            return fail(error, NSCLONE_DAMAGED,
-                        "%s is cut short at byte %" PRIu64 "; did what wrote or sent it fail?",
-                        input->backend.name, input->position);
-        count = min_u64(count, end - input->position);
-        if (into != NULL)
-            put_bytes(&into, start, count);
-        input->position += count;
-    }
-    return true;
+    return input_read_deferred(input, into, bytes, NULL, error);
 }

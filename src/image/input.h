@@ -11,6 +11,7 @@
 #include <sys/stat.h>
 
 struct input;
+struct deferred_copies;
 
 struct input_settings {
     const struct keys *keys;
@@ -49,6 +50,10 @@ void input_seek(struct input *input, uint64_t position);
 
 /* Reads exactly `bytes`, and reports damage if the image ends first. With `into` NULL, skips the bytes. */
 bool input_read(struct input *input, uint8_t *into, uint64_t bytes, struct error *error) MUST_CHECK;
+/* The same, but unless `copies` is NULL, the bytes may arrive only with deferred_copies_run (input_window.h).
+ */
+bool input_read_deferred(struct input *input, uint8_t *into, uint64_t bytes, struct deferred_copies *copies,
+                         struct error *error) MUST_CHECK;
 /* Shows the next bytes without consuming them: at least `wanted`, unless the input ends first. `wanted` is at
  * most a page. *start is valid until the next read or peek. */
 bool input_peek(struct input *input, size_t wanted, const uint8_t **start, size_t *bytes,

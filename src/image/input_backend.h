@@ -53,7 +53,9 @@ void backend_close(struct input_backend *backend);
 bool backend_read_at(struct input_backend *backend, uint64_t start, uint8_t *into, size_t bytes, size_t *got,
                      bool *auth_failed, struct error *error) MUST_CHECK;
 
-/* Reads from a pipe or a byte stream. `capacity` is at least two chunks. *got is 0 at the end. */
+#define BACKEND_READ_BYTES_MIN (128 * KIB) /* two age chunks */
+
+/* Reads from a pipe or a byte stream. `capacity` is at least BACKEND_READ_BYTES_MIN. *got is 0 at the end. */
 bool backend_read_next(struct input_backend *backend, uint8_t *into, size_t capacity, size_t *got,
                        struct error *error) MUST_CHECK;
 

@@ -13,7 +13,7 @@
 
 static struct record_reader reader_of(const struct image_layer *layer)
 {
-    return (struct record_reader){layer->input, layer->header, layer->frame};
+    return (struct record_reader){layer->input, layer->header, layer->frame, NULL};
 }
 
 /* The input must be just past the table. */

@@ -33,6 +33,7 @@ struct loaded_frame {
 
 struct merge_plan {
     struct batch *batch;
+    struct deferred_copies *copies;
     struct loaded_frame frames[CLIPS_MAX];
     struct clip clips[CLIPS_MAX];
     uint32_t frame_count;
@@ -46,13 +47,14 @@ struct merge_plan *merge_plan_new(struct error *error)
     return allocate(1, sizeof(struct merge_plan), error);
 }
 
-void merge_plan_begin(struct merge_plan *plan, struct batch *batch)
+void merge_plan_begin(struct merge_plan *plan, struct batch *batch, struct deferred_copies *copies)
 {
     for (uint32_t i = 0; i < plan->frame_count; i++) {
         if (plan->frames[i].owns_coded)
             free(plan->frames[i].coded);
     }
     plan->batch = batch;
+    plan->copies = copies;
     plan->frame_count = 0;
     plan->clip_count = 0;
     plan->first_clip_of_zeros = NO_CLIP;
@@ -62,7 +64,7 @@ void merge_plan_begin(struct merge_plan *plan, struct batch *batch)
 void merge_plan_free(struct merge_plan *plan)
 {
     if (plan != NULL)
-        merge_plan_begin(plan, NULL);
+        merge_plan_begin(plan, NULL, NULL);
     free(plan);
 }
 
@@ -134,7 +136,7 @@ static bool load_frame(struct merge_plan *plan, const struct image_layer *layer,
         .is_metadata = frame == layer->table.frame_count,
         .first_clip = NO_CLIP,
     };
-    if (record_read_zstd_at(layer->input, &layer->table, layer->positions, frame, coded, error))
+    if (record_read_zstd_at(layer->input, &layer->table, layer->positions, frame, coded, plan->copies, error))
         return true;
     return input_is_salvaged(layer->input) && error->status == NSCLONE_DAMAGED;
 }

@@ -10,8 +10,8 @@ struct merge_plan;
 struct merge_plan *merge_plan_new(struct error *error) MUST_CHECK;
 void merge_plan_free(struct merge_plan *plan);
 
-/* Empties the plan. It will read frames into the batch's `coded`. */
-void merge_plan_begin(struct merge_plan *plan, struct batch *batch);
+/* Empties the plan. It will read frames into the batch's `coded`. `copies` is as for input_read_deferred. */
+void merge_plan_begin(struct merge_plan *plan, struct batch *batch, struct deferred_copies *copies);
 
 /* Pages that come from one place: from one run of a layer's current record, or with `run` NULL, zeros. */
 struct piece {

@@ -239,12 +239,12 @@ static bool take_step(struct merger *merger, struct batch *batch, uint64_t end, 
 }
 
 bool merger_load(struct merger *merger, struct batch *batch, const struct range *ranges, size_t count,
-                 struct error *error)
+                 struct deferred_copies *copies, struct error *error)
 {
     bool is_full = false;
 
     if (merger->codec != NULL)
-        merge_plan_begin(merger->slots[batch->slot].plan, batch);
+        merge_plan_begin(merger->slots[batch->slot].plan, batch, copies);
     merger->stored_bytes = 0;
     batch_reset(batch, ranges[0].start);
     batch->pass = 0;

@@ -16,9 +16,10 @@ void merger_free(struct merger *merger);
 
 /* Fills in a batch's extents and leaves, and reads the frames that hold its data. The batch gets as much of
  * the ascending ranges of whole leaves as fits, and at least one leaf. What lies between the ranges is
- * unchanged. For one thread at a time, as the chain is. */
+ * unchanged. For one thread at a time, as the chain is. Unless `copies` is NULL, they must be run before the
+ * batch is expanded. */
 bool merger_load(struct merger *merger, struct batch *batch, const struct range *ranges, size_t count,
-                 struct error *error) MUST_CHECK;
+                 struct deferred_copies *copies, struct error *error) MUST_CHECK;
 
 /* After merger_load, with a codec: as batch_shift. */
 void merger_shift(struct merger *merger, struct batch *batch, uint64_t bytes);

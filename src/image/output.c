@@ -4,6 +4,7 @@
 #include "age/envelope.h"
 #include "base/background_thread.h"
 #include "base/bytes.h"
+#include "base/early_sync.h"
 #include "base/newfile.h"
 #include "base/units.h"
 #include "store/names.h"
@@ -43,6 +44,7 @@ struct output {
     struct background_thread writing;
     struct chunks pending; /* the buffer that is being written */
     uint64_t written;
+    struct early_sync early_sync; /* of a new local file */
 
     uint8_t key[KEY_BYTES];
     uint8_t *sealed; /* NULL without encryption; starts with the `sealed_bytes` that are still unwritten */
@@ -63,6 +65,7 @@ static struct output *output_new(struct task *task, const char *name, bool is_pi
     output->name = name;
     output->is_pipe = is_pipe;
     output->fd = -1;
+    output->early_sync = (struct early_sync){.fd = -1, .name = name};
     output->memory = buffer_new(2 * BUFFER_BYTES, error);
     if (output->memory == NULL)
         return NULL;
@@ -79,6 +82,7 @@ static bool create_file(struct output *output, uint64_t expected_bytes, struct e
     if (!newfile_plan(&output->file, output->name, error) || !newfile_create(&output->file, error))
         return false;
     output->fd = output->file.fd;
+    output->early_sync.fd = output->fd;
     output->direct = set_direct(output->fd, true);
     return true;
 }
@@ -178,6 +182,7 @@ void output_close(struct output *output)
     if (output == NULL)
         return;
     background_cancel(&output->writing);
+    early_sync_close(&output->early_sync);
     if (output->is_pipe && output->fd >= 0)
         close(output->fd);
     newfile_close(&output->file);
@@ -256,6 +261,8 @@ static bool write_last(struct output *output, const uint8_t *bytes, size_t count
         return false;
     if (output->upload != NULL)
         return upload_finish(output->upload, error);
+    if (!early_sync_finish(&output->early_sync, output->task, error))
+        return false;
     return newfile_seal(&output->file, error);
 }
 
@@ -288,7 +295,11 @@ static bool write_pending(void *context, struct error *error)
  * already. */
 static bool drain(struct output *output, bool ends, struct error *error)
 {
+    const bool was_idle = !background_is_busy(&output->writing);
+
     if (!background_wait(&output->writing, output->task, error))
+        return false;
+    if (was_idle && !ends && !early_sync_offer(&output->early_sync, output->task, output->written, error))
         return false;
     output->pending = (struct chunks){output->key,  (output->position - output->used) / CHUNK_BYTES,
                                       ends,         output->buffer,

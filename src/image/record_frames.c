@@ -2,30 +2,29 @@
 
 #include "base/bytes.h"
 #include "image/record.h"
+#include "image/zstd_frame.h"
 
 #include <pthread.h>
 
-#define ZSTD_MAGIC UINT32_C(0xfd2fb528)
-#define BLOCK_BYTES (128 * KIB)
 #define FRAME_CONTENT_MAX GIB
 
 enum {
-    DESCRIPTOR = 0x80, /* a content size of four bytes; not single-segment, no checksum */
-    WINDOW = 0x38,     /* 128 KiB */
-    HEAD_BYTES = 10,
-    RLE_BYTES = 4, /* a block header, and the byte to repeat */
-    BLOCK_LAST = 1,
-    BLOCK_RLE = 1 << 1,
-    BLOCK_SIZE_SHIFT = 3,
+    RLE_BYTES = ZSTD_FRAME_BLOCK_HEAD_BYTES + 1
 };
 
-/* zstd blocks that each expand to BLOCK_BYTES of zeros, enough for the longest frame. */
-static uint8_t full_blocks[FRAME_CONTENT_MAX / BLOCK_BYTES * RLE_BYTES];
+/* Full blocks of zeros, enough for the longest frame. */
+static uint8_t full_blocks[FRAME_CONTENT_MAX / ZSTD_FRAME_BLOCK_BYTES * RLE_BYTES];
+
+static void put_zeros(uint8_t **cursor, uint64_t bytes, bool is_last)
+{
+    zstd_frame_put_block_head(cursor, ZSTD_BLOCK_REPEATED, (uint32_t)bytes, is_last);
+    put_bytes(cursor, (const uint8_t[]){0}, 1);
+}
 
 static void fill_blocks(void)
 {
     for (uint8_t *cursor = full_blocks; cursor < full_blocks + sizeof full_blocks;)
-        put_u32(&cursor, BLOCK_BYTES << BLOCK_SIZE_SHIFT | BLOCK_RLE);
+        put_zeros(&cursor, ZSTD_FRAME_BLOCK_BYTES, false);
 }
 
 static bool walk_zeros(uint64_t bytes, const struct frame_visitor *visitor, struct error *error)
@@ -35,18 +34,15 @@ static bool walk_zeros(uint64_t bytes, const struct frame_visitor *visitor, stru
     pthread_once(&once, fill_blocks);
     while (bytes > 0) {
         const uint64_t content = min_u64(bytes, FRAME_CONTENT_MAX);
-        const uint64_t full_count = (content - 1) / BLOCK_BYTES;
-        uint8_t ends[HEAD_BYTES + RLE_BYTES];
+        const uint64_t full_count = (content - 1) / ZSTD_FRAME_BLOCK_BYTES;
+        uint8_t ends[ZSTD_FRAME_HEAD_BYTES + RLE_BYTES];
         uint8_t *cursor = ends;
 
-        put_u32(&cursor, ZSTD_MAGIC);
-        put_bytes(&cursor, (const uint8_t[]){DESCRIPTOR, WINDOW}, 2);
-        put_u32(&cursor, (uint32_t)content);
-        put_u32(&cursor,
-                (uint32_t)(content - full_count * BLOCK_BYTES) << BLOCK_SIZE_SHIFT | BLOCK_RLE | BLOCK_LAST);
-        if (!visitor->zeros(visitor->context, ends, HEAD_BYTES, error) ||
+        zstd_frame_put_head(&cursor, (uint32_t)content);
+        put_zeros(&cursor, content - full_count * ZSTD_FRAME_BLOCK_BYTES, true);
+        if (!visitor->zeros(visitor->context, ends, ZSTD_FRAME_HEAD_BYTES, error) ||
             !visitor->zeros(visitor->context, full_blocks, full_count * RLE_BYTES, error) ||
-            !visitor->zeros(visitor->context, ends + HEAD_BYTES, RLE_BYTES, error))
+            !visitor->zeros(visitor->context, ends + ZSTD_FRAME_HEAD_BYTES, RLE_BYTES, error))
             return false;
         bytes -= content;
     }
@@ -80,8 +76,8 @@ bool record_frames_walk(const struct batch *batch, bool packed, struct frame_vis
 
 static uint64_t zero_frame_bytes(uint64_t gap)
 {
-    return align_up(gap, FRAME_CONTENT_MAX) / FRAME_CONTENT_MAX * HEAD_BYTES +
-           align_up(gap, BLOCK_BYTES) / BLOCK_BYTES * RLE_BYTES;
+    return align_up(gap, FRAME_CONTENT_MAX) / FRAME_CONTENT_MAX * ZSTD_FRAME_HEAD_BYTES +
+           align_up(gap, ZSTD_FRAME_BLOCK_BYTES) / ZSTD_FRAME_BLOCK_BYTES * RLE_BYTES;
 }
 
 uint64_t record_zero_frame_bytes(const struct batch *batch, bool packed)

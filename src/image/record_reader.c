@@ -30,7 +30,7 @@ static bool read_data(void *context, uint8_t *coded, size_t bytes, struct error 
 {
     const struct record_reader *reader = context;
 
-    return input_read(reader->input, coded, bytes, error);
+    return input_read_deferred(reader->input, coded, bytes, reader->copies, error);
 }
 
 static bool expect_zeros(void *context, const uint8_t *expected, size_t bytes, struct error *error)
@@ -60,10 +60,10 @@ bool record_skip_frames(struct record_reader reader, const struct batch *table, 
 }
 
 bool record_read_zstd_at(struct input *input, const struct batch *table, const uint64_t *positions,
-                         size_t index, uint8_t *coded, struct error *error)
+                         size_t index, uint8_t *coded, struct deferred_copies *copies, struct error *error)
 {
     const uint32_t bytes = record_zstd_bytes(table, index);
 
     input_seek(input, positions[index] + record_frame_bytes(table, index) - bytes);
-    return input_read(input, coded, bytes, error);
+    return input_read_deferred(input, coded, bytes, copies, error);
 }

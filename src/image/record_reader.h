@@ -8,7 +8,8 @@
 struct record_reader {
     struct input *input;
     const struct image_header *header;
-    struct frame *frame; /* to read into; it must have the image's id */
+    struct frame *frame;            /* to read into; it must have the image's id */
+    struct deferred_copies *copies; /* for the frames of data, as in input_read_deferred; may be NULL */
 };
 
 /* Reads the table at `position`, and leaves the input at the record's first frame. An input that cannot seek
@@ -28,4 +29,5 @@ bool record_skip_frames(struct record_reader reader, const struct batch *table,
 /* Reads the record_zstd_bytes of frame number `index`, from the `positions` that record_frames_locate gave.
  */
 bool record_read_zstd_at(struct input *input, const struct batch *table, const uint64_t *positions,
-                         size_t index, uint8_t *coded, struct error *error) MUST_CHECK;
+                         size_t index, uint8_t *coded, struct deferred_copies *copies,
+                         struct error *error) MUST_CHECK;

@@ -84,35 +84,28 @@ static bool fetch_from_device(const struct disk_sample *sample, struct range blo
 {
     struct device *device = sample->device;
     CLEANUP(map_closep)
-    struct map *map = map_open_sparingly(sample->task, device, NSCLONE_MAP_AUTO, blocks, error);
+    struct map *map = map_open_sparingly(
+        sample->task, device, sample->ignores_map ? NSCLONE_MAP_FULL : NSCLONE_MAP_AUTO, blocks, error);
 
     if (map == NULL)
         return false;
 
-    const struct device_reader_settings settings = {
-        .device = device, .size_bytes = device->disk.size_bytes, .map = map, .rescue = true};
+    const struct device_reader_settings settings = {.device = device,
+                                                    .size_bytes = device->disk.size_bytes,
+                                                    .map = map,
+                                                    .rescue = true,
+                                                    .reads_little = true};
     CLEANUP(stream_closep) struct stream *stream = device_reader_open(sample->task, settings, error);
 
     if (stream == NULL)
         return false;
-    pipeline_expect_little(stream->pipeline);
     return stream_for_each(stream, take_batch, &(struct intake){sample, 0, blocks}, error);
-}
-
-static bool is_same_disk(const struct image_reader *a, const struct image_reader *b)
-{
-    const struct image_trailer *of_a = decoder_trailer(a->decoder);
-    const struct image_trailer *of_b = decoder_trailer(b->decoder);
-
-    return memcmp(a->header->id, b->header->id, IMAGE_ID_BYTES) == 0 ||
-           (of_a != NULL && of_b != NULL && memcmp(of_a->digest, of_b->digest, DIGEST_BYTES) == 0);
 }
 
 /* A reader without a chain must stay where it is, for its one stream. A salvage cannot go backwards. */
 static struct image_reader *reader_to_fetch_from(struct disk_sample *sample, struct error *error)
 {
     const struct input *input = sample->image->input;
-    struct image_settings settings = sample->image->settings;
 
     if (sample->image->chain != NULL && !input_is_salvaged(input))
         return sample->image;
@@ -120,18 +113,12 @@ static struct image_reader *reader_to_fetch_from(struct disk_sample *sample, str
         return sample->own_reader;
 
     image_reader_close(TAKE(sample->own_reader));
-    settings.input.only_file = true;
-    settings.view = VIEW_FILE;
 
     CLEANUP(image_reader_closep)
-    struct image_reader *reader = image_reader_open(sample->task, input_path(input), settings, error);
+    struct image_reader *reader = image_reader_reopen(sample->image, VIEW_FILE, error);
 
     if (reader == NULL || !image_reader_merge(reader, error))
         return NULL;
-    if (!is_same_disk(reader, sample->image)) {
-        error_set(error, NSCLONE_FAILED, "%s was replaced while it was read", sample->name);
-        return NULL;
-    }
     input_limit_read_ahead(reader->input, READ_AHEAD_BYTES);
     sample->own_reader = TAKE(reader);
     return sample->own_reader;
@@ -304,7 +291,6 @@ static bool take_watched(void *context, uint32_t thread, struct batch *batch, st
 
 void disk_sample_watch(struct disk_sample *sample, struct stream *stream)
 {
-    stream->has_early_digests = false;
     stream_add_filter(stream, (struct filter){.step = {take_watched, sample, .in_order = true}});
 }
 

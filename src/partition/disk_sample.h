@@ -14,6 +14,7 @@ struct disk_sample {
     int fd; /* as long as the disk; -1 until the first fetch */
 
     struct device *device;
+    bool ignores_map; /* of the device; may be set before the first fetch */
     struct image_reader *image;
     struct image_reader *own_reader; /* of the same image, if `image` cannot serve */
 

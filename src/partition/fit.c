@@ -189,10 +189,11 @@ static bool plan_for_target(struct fitter *fitter, const char *target, uint64_t 
     return false;
 }
 
-void fit_of_device(struct fit *fit, struct task *task, struct device *device)
+void fit_of_device(struct fit *fit, struct task *task, struct device *device, enum nsclone_map map)
 {
     fit->fitter.plan = plan_for_target;
     disk_sample_of_device(&fit->sample, task, device);
+    fit->sample.ignores_map = map == NSCLONE_MAP_FULL;
 }
 
 void fit_of_image(struct fit *fit, struct image_reader *image)

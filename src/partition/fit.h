@@ -30,7 +30,7 @@ struct fit {
 };
 
 /* Neither reads anything yet. */
-void fit_of_device(struct fit *fit, struct task *task, struct device *device);
+void fit_of_device(struct fit *fit, struct task *task, struct device *device, enum nsclone_map map);
 void fit_of_image(struct fit *fit, struct image_reader *image);
 void fit_close(struct fit *fit);
 

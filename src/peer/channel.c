@@ -50,6 +50,8 @@ struct channel {
     double keepalive_at;
     enum channel_state end_state; /* what `state` becomes when receiving fails */
 
+    double link_seconds; /* only the writer of the byte stream uses this */
+
     pthread_mutex_t sending;
     bool cut_off; /* a message was only partly sent, so no other can follow */
 
@@ -483,8 +485,12 @@ static bool write_stream(struct byte_stream *byte_stream, const uint8_t *bytes, 
         piece = min_u64(min_u64(count, DATA_BYTES_MAX), channel->credit_bytes);
         channel->credit_bytes -= piece;
         pthread_mutex_unlock(&channel->lock);
+
+        const double began_at = now_seconds();
+
         if (!channel_send(channel, MESSAGE_DATA, bytes, piece, error))
             return false;
+        channel->link_seconds += now_seconds() - began_at;
     }
     return true;
 }
@@ -517,6 +523,14 @@ struct text channel_diagnostics(struct channel *channel)
 bool channel_peer_stopped_reading(const struct channel *channel)
 {
     return channel->peer_stopped_reading;
+}
+
+double channel_take_link_seconds(struct channel *channel)
+{
+    const double seconds = channel->link_seconds;
+
+    channel->link_seconds = 0;
+    return seconds;
 }
 
 uint64_t channel_sent_bytes(const struct channel *channel)

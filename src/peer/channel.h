@@ -95,5 +95,9 @@ bool channel_peer_stopped_reading(const struct channel *channel);
 /* The latest text from `diagnostics`, as one line. */
 struct text channel_diagnostics(struct channel *channel);
 
+/* For the writer of the byte stream: how long it has waited for the link since it last asked. Waiting for the
+ * peer to read does not count. */
+double channel_take_link_seconds(struct channel *channel);
+
 uint64_t channel_sent_bytes(const struct channel *channel);
 uint64_t channel_received_bytes(const struct channel *channel);

@@ -124,10 +124,28 @@ static bool await(struct sender *sender, enum message_type wanted, struct error 
     return true;
 }
 
+static void learn_level(struct level_chooser *chooser, const struct batch *written)
+{
+    struct sender *sender = container_of(chooser, struct sender, chooser);
+    const struct batch_costs costs = {
+        .data_bytes = (double)batch_stored_bytes(written),
+        .sent_bytes = (double)batch_coded_bytes(written),
+        .compress_seconds = written->compress_seconds,
+        .other_work_seconds = written->work_seconds - written->compress_seconds,
+        .link_seconds = channel_take_link_seconds(sender->channel),
+    };
+
+    adaptive_level_learn(&sender->adaptive, written->level, costs, now_seconds());
+    chooser->level = sender->adaptive.level;
+}
+
+/* Each pass starts at the default level. One batch at a high level could take longer than a pause may. */
 static bool send_pass(struct sink *sink, struct stream *stream, struct error *error)
 {
     struct sender *sender = container_of(sink, struct sender, sink);
 
+    adaptive_level_begin(&sender->adaptive, sender->task->threads, now_seconds());
+    sender->chooser = (struct level_chooser){sender->adaptive.level, learn_level};
     sender->passes_sent++;
     return sender->writer.sink.write(&sender->writer.sink, stream, error);
 }
@@ -203,10 +221,11 @@ static bool send_request(struct sender *sender, const struct source *source, con
 static bool send_header(struct sender *sender, struct image_header header, struct error *error)
 {
     const bool takes_pages = channel_version(sender->channel) >= PROTOCOL_PAGES;
-    const struct image_writer_settings settings = {.level = sender->settings.level,
-                                                   .packed = true,
-                                                   .purpose = takes_pages ? IMAGE_TO_SEND
-                                                                          : IMAGE_TO_SEND_AS_VERSION_1};
+    const struct image_writer_settings settings = {
+        .level = sender->settings.level,
+        .chooser = sender->settings.adapts_level ? &sender->chooser : NULL,
+        .packed = true,
+        .purpose = takes_pages ? IMAGE_TO_SEND : IMAGE_TO_SEND_AS_VERSION_1};
     struct output *output =
         output_to_byte_stream(sender->task, channel_byte_stream(sender->channel), sender->sink.name, error);
 

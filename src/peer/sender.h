@@ -1,6 +1,7 @@
 /* Another host as a sink: the near end of a migration. It sends the disk as a packed image. */
 #pragma once
 
+#include "peer/adaptive_level.h"
 #include "peer/leaf_exchange.h"
 #include "peer/protocol.h"
 #include "peer/shell.h"
@@ -14,7 +15,8 @@ struct sender_settings {
     struct shell_settings shell;
     struct target_settings target; /* for the receiver */
     struct fit *fit;               /* of the source, for a target with `fit` */
-    uint32_t level;
+    int32_t level;
+    bool adapts_level;
     uint32_t timeout_ms;
 };
 
@@ -44,6 +46,8 @@ struct sender {
     struct shell shell;
     struct channel *channel;
     struct image_writer writer;
+    struct level_chooser chooser;
+    struct adaptive_level adaptive;
     struct remote_baseline remote; /* what the target holds, with --delta */
 
     uint32_t passes_sent;

@@ -1,5 +1,6 @@
 #include "peer/shell.h"
 
+#include "base/cpus.h"
 #include "base/process.h"
 #include "base/units.h"
 
@@ -74,6 +75,29 @@ static bool make_pipe(int standard_fd, int *ours, int *theirs, struct error *err
     return true;
 }
 
+/* OpenSSH prefers ChaCha20, which is slower than AES-GCM where a processor has AES. This script moves AES-GCM
+ * to the front of the list, but only if the list for the host, $1, is ssh's built-in one. It does not ask for
+ * that list if a configuration has `Match exec`, whose command would then run twice. */
+static const char ssh_preferring_aes[] =
+    "grep -qis '^[^#]*match.*exec' ~/.ssh/config /etc/ssh/ssh_config /etc/ssh/ssh_config.d/*.conf &&\n"
+    "    exec ssh \"$@\"\n"
+    "ciphers() { ssh -G \"$@\" </dev/null 2>/dev/null | sed -n '/aes128-gcm@openssh.com/s/^ciphers //p'; }\n"
+    "built_in=$(ciphers -F /dev/null \"$1\")\n"
+    "if [ -n \"$built_in\" ] && [ \"$built_in\" = \"$(ciphers \"$1\")\" ]; then\n"
+    "    set -- -c \"aes128-gcm@openssh.com,aes256-gcm@openssh.com,$built_in\" \"$@\"\n"
+    "fi\n"
+    "exec ssh \"$@\"";
+
+/* The script for sh, which gets the host and the remote command as its arguments. NULL without memory. */
+static char *make_script(const char *rsh)
+{
+    char *script = NULL;
+
+    if (rsh == NULL && cpu_has_aes_gcm())
+        return strdup(ssh_preferring_aes);
+    return asprintf(&script, "exec %s \"$@\"", rsh != NULL ? rsh : "ssh") < 0 ? NULL : script;
+}
+
 bool shell_start(struct shell *shell, const struct shell_settings *settings, const char *host,
                  struct error *error)
 {
@@ -81,17 +105,15 @@ bool shell_start(struct shell *shell, const struct shell_settings *settings, con
     CLEANUP(closep) int child_input = -1;
     CLEANUP(closep) int child_output = -1;
     CLEANUP(closep) int child_errors = -1;
-    CLEANUP(freep) char *script = NULL;
+    CLEANUP(freep) char *script = make_script(settings->rsh);
 
     shell->ends = (struct channel_ends){host, -1, -1, -1, has_terminal()};
     if (!make_pipe(STDIN_FILENO, &shell->ends.output, &child_input, error) ||
         !make_pipe(STDOUT_FILENO, &shell->ends.input, &child_output, error) ||
         !make_pipe(STDERR_FILENO, &shell->ends.diagnostics, &child_errors, error))
         return false;
-    if (asprintf(&script, "exec %s \"$@\"", settings->rsh != NULL ? settings->rsh : "ssh") < 0) {
-        script = NULL; /* asprintf leaves it undefined */
+    if (script == NULL)
         return fail(error, NSCLONE_FAILED, "out of memory");
-    }
     return process_start((const char *[]){"sh", "-c", script, "sh", host, program, "receive", NULL}, NULL,
                          (const int[]){child_input, child_output, child_errors}, false, &shell->pid, error);
 }

@@ -409,7 +409,7 @@ struct stream *device_reader_open(struct task *task, struct device_reader_settin
     if (reader->pending_batches == NULL || reader->losses == NULL || reader->scratch == NULL)
         return NULL;
     choose_units(reader);
-    if (settings.changes != NULL)
+    if (settings.reads_little || settings.changes != NULL)
         pipeline_expect_little(stream->pipeline);
     stream_add_filter(stream, (struct filter){.step = {.work = classify_pages, .context = reader}});
     if (settings.with_digests && !filter_hash_leaves(stream, error))

@@ -15,6 +15,7 @@ struct device_reader_settings {
     struct map *suspects;    /* if not NULL, blocks that are expected to fail */
     uint64_t left_out_bytes; /* so much at the end is not read, and becomes a hole */
     uint32_t pass;
+    bool reads_little; /* so that pinning its buffers would take longer; implied by `changes` */
     bool with_metadata;
     bool with_digests;            /* of the leaves */
     bool rescue;                  /* blocks that cannot be read become unreadable extents */

@@ -12,7 +12,7 @@ static bool add_codec(struct stream *stream, struct step step, struct codec_sett
     step.context = codec_new(settings, error);
     if (step.context == NULL)
         return false;
-    stream_add_filter(stream, (struct filter){step, free_codec});
+    stream_add_filter(stream, (struct filter){step, .free = free_codec});
     return true;
 }
 
@@ -23,7 +23,6 @@ bool filter_hash_leaves(struct stream *stream, struct error *error)
 
 bool filter_drop_metadata(struct stream *stream, struct error *error)
 {
-    stream->has_early_digests = false;
     return add_codec(stream, (struct step){.work = codec_drop_metadata}, (struct codec_settings){0}, error);
 }
 
@@ -68,7 +67,11 @@ bool filter_cut(struct stream *stream, struct cut cut, struct error *error)
 
     if (cutter == NULL)
         return false;
-    stream_add_filter(stream, (struct filter){{.work = cut_batch, .context = cutter}, free_cutter});
+
+    /* Only the leaf that is cut is hashed again. No baseline reaches past the cut, so that leaf is wanted. */
+    stream_add_filter(
+        stream,
+        (struct filter){{.work = cut_batch, .context = cutter}, free_cutter, .allows_unwanted_leaves = true});
     *cutter =
         (struct cutter){cut, codec_new((struct codec_settings){.threads = stream->task->threads}, error)};
     return cutter->codec != NULL;
@@ -88,16 +91,14 @@ bool filter_fingerprint_pages(struct stream *stream, const struct fingerprint_ke
 
     if (fingerprinter == NULL)
         return false;
-    stream_add_filter(
-        stream, (struct filter){{.work = fingerprint_batch, .context = fingerprinter}, free_fingerprinter});
+    stream_add_filter(stream, (struct filter){{.work = fingerprint_batch, .context = fingerprinter},
+                                              .free = free_fingerprinter});
     stream->has_fingerprints = true;
     return true;
 }
 
-bool filter_compress(struct stream *stream, uint32_t level, enum frame_layout layout, struct error *error)
+bool filter_compress(struct stream *stream, struct codec_settings settings, struct error *error)
 {
-    const struct codec_settings settings = {.level = level, .layout = layout};
-
     return add_codec(stream, (struct step){.work = codec_compress}, settings, error);
 }
 
@@ -109,5 +110,6 @@ static bool add_to_digest(void *digest, uint32_t thread, struct batch *batch, st
 
 void filter_digest_disk(struct stream *stream, struct disk_digest *digest)
 {
-    stream_add_filter(stream, (struct filter){.step = {add_to_digest, digest, .in_order = true}});
+    stream_add_filter(stream, (struct filter){.step = {add_to_digest, digest, .in_order = true},
+                                              .allows_unwanted_leaves = true});
 }

@@ -25,9 +25,8 @@ bool filter_cut(struct stream *stream, struct cut cut, struct error *error) MUST
 bool filter_fingerprint_pages(struct stream *stream, const struct fingerprint_key *key,
                               struct error *error) MUST_CHECK;
 
-/* Compresses each batch into its `coded` frames. */
-bool filter_compress(struct stream *stream, uint32_t level, enum frame_layout layout,
-                     struct error *error) MUST_CHECK;
+/* Compresses each batch into its `coded` frames. The settings need no `threads`. */
+bool filter_compress(struct stream *stream, struct codec_settings settings, struct error *error) MUST_CHECK;
 
 /* Adds each batch, which has leaf digests, to the digest of the whole disk. */
 void filter_digest_disk(struct stream *stream, struct disk_digest *digest);

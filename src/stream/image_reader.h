@@ -39,6 +39,10 @@ struct image_reader {
 struct image_reader *image_reader_open(struct task *task, const char *path, struct image_settings settings,
                                        struct error *error) MUST_CHECK;
 
+/* A second reader of an image in a file. Fails if the file no longer holds the same disk. */
+struct image_reader *image_reader_reopen(const struct image_reader *open, enum image_view view,
+                                         struct error *error) MUST_CHECK;
+
 /* Reads the header that a peer sends. The view is VIEW_FILE. */
 struct image_reader *image_reader_from_peer(struct task *task, struct byte_stream *peer,
                                             struct error *error) MUST_CHECK;

@@ -11,21 +11,24 @@ static bool write_batch(void *context, const struct batch *batch, struct error *
 {
     struct image_writer *writer = context;
 
-    if (!losses_add(writer->losses, batch, error))
+    if (!losses_add(writer->losses, batch, error) || !encoder_put(writer->encoder, batch, error))
         return false;
-    return encoder_put(writer->encoder, batch, error);
+    if (writer->chooser != NULL)
+        writer->chooser->learn(writer->chooser, batch);
+    return true;
 }
 
 static bool write_stream(struct sink *sink, struct stream *stream, struct error *error)
 {
     struct image_writer *writer = container_of(sink, struct image_writer, sink);
+    const struct codec_settings compression = {
+        .level = writer->header.level, .chooser = writer->chooser, .layout = writer->layout};
 
     assert(writer->encoder != NULL);
     if (header_has(&writer->header, FEATURE_FINGERPRINTS) &&
         !filter_fingerprint_pages(stream, sink->fingerprint_key, error))
         return false;
-    if (!filter_compress(stream, writer->header.level, writer->layout, error) ||
-        !stream_for_each(stream, write_batch, writer, error))
+    if (!filter_compress(stream, compression, error) || !stream_for_each(stream, write_batch, writer, error))
         return false;
     return output_flush(writer->output, error);
 }
@@ -81,6 +84,7 @@ bool image_writer_begin(struct image_writer *writer, struct output *output, stru
     writer->header = header;
     writer->header.level = settings.level;
     writer->header.recipients_sum = encrypts ? keys_sum_recipients(settings.keys) : 0;
+    writer->chooser = settings.chooser;
     choose_format(writer, settings);
     if (!choose_key(writer, error))
         return false;

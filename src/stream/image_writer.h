@@ -16,10 +16,11 @@ enum image_purpose {
 };
 
 struct image_writer_settings {
-    uint32_t level;
+    int32_t level;
     bool packed;             /* a layered image is packed in any case */
     const struct keys *keys; /* that the output is encrypted to, or NULL */
     enum image_purpose purpose;
+    struct level_chooser *chooser; /* may be NULL; with one, `level` only goes into the header */
 };
 
 /* Starts zeroed. */
@@ -31,6 +32,7 @@ struct image_writer {
     struct encoder *encoder;
     struct image_header header;
     enum frame_layout layout;
+    struct level_chooser *chooser;
     struct image_result result; /* once it is finished */
 };
 

@@ -4,6 +4,16 @@ void stream_add_filter(struct stream *stream, struct filter filter)
 {
     pipeline_add_step(stream->pipeline, filter.step);
     stream->filters[stream->filter_count++] = filter;
+    stream->takes_early_filter &= filter.allows_unwanted_leaves;
+}
+
+void stream_add_early_filter(struct stream *stream, struct filter filter)
+{
+    const bool goes_first = stream->takes_early_filter;
+
+    stream_add_filter(stream, filter);
+    if (goes_first)
+        pipeline_move_last_step_first(stream->pipeline);
 }
 
 bool stream_start(struct stream *stream, struct error *error)
@@ -14,14 +24,26 @@ bool stream_start(struct stream *stream, struct error *error)
     return pipeline_start(stream->pipeline, error);
 }
 
+bool stream_take(struct stream *stream, struct batch **batch, struct error *error)
+{
+    if (!stream_start(stream, error) || !pipeline_next(stream->pipeline, batch, error))
+        return false;
+    if (*batch != NULL)
+        stream->data_bytes += batch_bytes_of(*batch, EXTENT_DATA);
+    return true;
+}
+
+void stream_release(struct stream *stream, struct batch *batch)
+{
+    pipeline_release(stream->pipeline, batch);
+}
+
 bool stream_next(struct stream *stream, struct batch **batch, struct error *error)
 {
     if (stream->batch != NULL)
-        pipeline_release(stream->pipeline, TAKE(stream->batch));
-    if (!stream_start(stream, error) || !pipeline_next(stream->pipeline, &stream->batch, error))
+        stream_release(stream, TAKE(stream->batch));
+    if (!stream_take(stream, &stream->batch, error))
         return false;
-    if (stream->batch != NULL)
-        stream->data_bytes += batch_bytes_of(stream->batch, EXTENT_DATA);
     *batch = stream->batch;
     return true;
 }

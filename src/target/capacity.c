@@ -67,10 +67,7 @@ static bool can_measure_image(const struct target *target)
 /* The image is opened once more, since a reader without a chain gives only one stream. */
 static bool measure_image(const struct image_reader *open, struct room_count *count, struct error *error)
 {
-    const struct image_settings settings = {
-        .input = open->settings.input, .view = VIEW_IN_ORDER, .parent = open->settings.parent};
-    CLEANUP(image_reader_closep)
-    struct image_reader *image = image_reader_open(open->task, input_path(open->input), settings, error);
+    CLEANUP(image_reader_closep) struct image_reader *image = image_reader_reopen(open, VIEW_IN_ORDER, error);
 
     if (image == NULL)
         return false;
@@ -86,8 +83,11 @@ static bool measure_source(const struct source *source, struct room_count *count
         return false;
     task_stage(source->task, "measuring", map.expected_bytes);
 
-    CLEANUP(stream_closep)
-    struct stream *stream = device_reader_open(source->task, source_reader_settings(source, &map), error);
+    struct device_reader_settings settings = source_reader_settings(source, &map);
+
+    settings.left_out_bytes = settings.size_bytes - count->part.end;
+
+    CLEANUP(stream_closep) struct stream *stream = device_reader_open(source->task, settings, error);
 
     if (stream == NULL)
         return false;

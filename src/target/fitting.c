@@ -1,8 +1,7 @@
 #include "target/fitting.h"
 
-#include "engine/writer.h"
-
-#include <string.h>
+#include "stream/device_writer.h"
+#include "stream/memory_reader.h"
 
 bool fitting_plan(struct target *target, uint64_t size_bytes, uint32_t block_size, struct error *error)
 {
@@ -40,50 +39,24 @@ const struct overlay *fitting_overlay(const struct target *target)
     return target->settings.fit ? &target->contents.fitter->overlay : &none;
 }
 
-/* The batch leaves all else unchanged. */
-static void fill_batch(struct batch *batch, const struct overlay *overlay)
-{
-    const uint8_t *data = overlay->data;
-
-    batch_reset(batch, 0);
-    for (size_t i = 0; i < overlay->count; i++) {
-        batch_append(batch, EXTENT_UNCHANGED, overlay->ranges[i].start);
-        batch_append(batch, EXTENT_DATA, overlay->ranges[i].end);
-    }
-    batch_lay_out(batch, PAGE_BYTES);
-    for (const struct range *range = overlay->ranges; range < overlay->ranges + overlay->count; range++) {
-        memcpy(batch_at(batch, range->start).data, data, range->end - range->start);
-        data += range->end - range->start;
-    }
-}
-
-DEFINE_CLEANUP(pipeline_free, struct pipeline)
-
-/* It goes through the writer as one more pass, which takes care of partial blocks and of thin pools. The
- * pipeline only lends its memory. */
+/* The overlay is one more pass, so the writer takes care of partial blocks and of thin pools. */
 static bool write_overlay(struct target *target, const struct overlay *overlay, struct error *error)
 {
     struct disk disk = target->contents.disk;
-    CLEANUP(pipeline_freep)
-    struct pipeline *pipeline = pipeline_new(target->task, (struct producer){0}, error);
-    struct batch *batch = pipeline != NULL ? pipeline_await_free_batch(pipeline, error) : NULL;
+    const struct memory_ranges contents = {&disk, overlay->ranges, overlay->count, overlay->data};
+    struct batch *batch = NULL;
 
-    if (batch == NULL)
-        return false;
-    pipeline_expect_little(pipeline);
     disk.size_bytes = overlay->ranges[overlay->count - 1].end;
-    batch->payload.block_size = disk.block_size;
-    batch->payload.metadata_size = disk.metadata_size;
-    fill_batch(batch, overlay);
 
-    CLEANUP(writer_freep)
-    struct writer *writer =
-        writer_new(target->task, target->device, &disk, target->settings.holes, true, pipeline, error);
+    const struct device_writer_settings settings = {.device = target->device,
+                                                    .disk = &disk,
+                                                    .holes = target->settings.holes,
+                                                    .stream_bytes = disk.size_bytes};
+    CLEANUP(stream_closep) struct stream *stream = memory_reader_open(target->task, contents, error);
 
-    if (writer == NULL || !writer_put(writer, batch, error) || !writer_finish(writer, error))
+    if (stream == NULL || !stream_take(stream, &batch, error))
         return false;
-    target->result.written_bytes += writer_written_bytes(writer);
-    return true;
+    return device_writer_write_pass(stream, batch, settings, &target->result.written_bytes, error);
 }
 
 bool fitting_write_table(struct target *target, struct error *error)
@@ -93,7 +66,7 @@ bool fitting_write_table(struct target *target, struct error *error)
 
     if (overlay->count == 0)
         return true;
-    if (!write_overlay(target, overlay, error) || !writer_flush(target->task, target->device, error) ||
+    if (!write_overlay(target, overlay, error) || !device_writer_flush(target->task, target->device, error) ||
         !overlay_is_on_device(overlay, target->task, target->device, &is_there, error))
         return false;
     if (!is_there)

@@ -2,7 +2,7 @@
 
 #include "base/container_of.h"
 #include "device/changes.h"
-#include "engine/writer.h"
+#include "stream/device_writer.h"
 #include "target/capacity.h"
 #include "target/fitting.h"
 #include "target/geometry.h"
@@ -128,7 +128,7 @@ static bool begin_pass(struct target *target, struct error *error)
     target->is_flushed = false;
     if (!makes_room)
         return true;
-    return writer_discard_target(target->task, target->device, target->contents.disk.size_bytes, error);
+    return device_writer_discard(target->task, target->device, target->contents.disk.size_bytes, error);
 }
 
 /* What --fit leaves out counts for the digest as a hole, and is then cut off. */
@@ -148,34 +148,27 @@ static bool cut_to_disk(const struct target *target, struct batch *batch, struct
     return true;
 }
 
-/* The writer keeps several batches while their writes are in flight, so it takes them from the pipeline. */
-static bool write_pass(struct target *target, struct pipeline *pipeline, struct batch *batch,
-                       struct error *error)
+static bool visit_batch(void *context, struct batch *batch, struct error *error)
 {
-    const struct disk *disk = &target->contents.disk;
-    CLEANUP(writer_freep)
-    struct writer *writer = writer_new(target->task, target->device, disk, target->settings.holes,
-                                       batch->pass > 0, pipeline, error);
+    struct target *target = context;
 
-    if (writer == NULL)
+    if (!account_for(target, batch, error))
         return false;
-    for (;;) {
-        const bool is_last = batch->range.end == target->stream_bytes;
+    return cut_to_disk(target, batch, error);
+}
 
-        if (!account_for(target, batch, error) || !cut_to_disk(target, batch, error) ||
-            !writer_put(writer, batch, error))
-            return false;
-        if (is_last)
-            break;
-        if (!writer_next_batch(writer, &batch, error))
-            return false;
-        if (batch == NULL)
-            return fail(error, NSCLONE_FAILED, "internal error: a pass ended early");
-    }
-    if (!writer_finish(writer, error))
-        return false;
-    target->result.written_bytes += writer_written_bytes(writer);
-    return true;
+static bool write_pass(struct target *target, struct stream *stream, struct batch *first, struct error *error)
+{
+    const struct device_writer_settings settings = {
+        .device = target->device,
+        .disk = &target->contents.disk,
+        .holes = target->settings.holes,
+        .stream_bytes = target->stream_bytes,
+        .visit = visit_batch,
+        .context = target,
+    };
+
+    return device_writer_write_pass(stream, first, settings, &target->result.written_bytes, error);
 }
 
 /* Nothing is touched, not even a file's length, until the first batch has passed its checks. */
@@ -184,12 +177,10 @@ static bool write_stream(struct sink *sink, struct stream *stream, struct error 
     struct target *target = container_of(sink, struct target, sink);
     struct batch *first = NULL;
 
-    if (!stream_start(stream, error))
-        return false;
-    while (pipeline_next(stream->pipeline, &first, error)) {
+    while (stream_take(stream, &first, error)) {
         if (first == NULL)
             return target_prepare(target, error);
-        if (!begin_pass(target, error) || !write_pass(target, stream->pipeline, first, error))
+        if (!begin_pass(target, error) || !write_pass(target, stream, first, error))
             return false;
         if (target->after_pass != NULL && !target->after_pass(target, error))
             return false;
@@ -200,7 +191,7 @@ static bool write_stream(struct sink *sink, struct stream *stream, struct error 
 bool target_flush(struct target *target, struct error *error)
 {
     if (!target->is_flushed)
-        target->is_flushed = writer_flush(target->task, target->device, error);
+        target->is_flushed = device_writer_flush(target->task, target->device, error);
     return target->is_flushed;
 }
 

@@ -7,7 +7,9 @@ static void report_header(struct nsclone_report *report, const struct image_head
 {
     report_number(report, "format_version", header->version);
     report_boolean(report, "packed", header_has(header, FEATURE_PACKED));
-    report_number(report, "level", header->level);
+    report_number(report, "level", header->level > 0 ? (uint64_t)header->level : 0);
+    if (header->level < 0)
+        report_text(report, "level_name", header->level == LEVEL_NONE ? "none" : "fast");
     report_text(report, "id", text_hex(header->id, IMAGE_ID_BYTES).s);
     report_text(report, "created", text_time(header->created_ns / 1000000000).s);
     report_text(report, "source", header->source);

@@ -60,7 +60,7 @@ static void advise_fitting(struct job *job, struct device *source, uint64_t room
     if (room_bytes == 0 || job_has(job, NSCLONE_FIT))
         return;
     task_begin_cleanup(&task, &job->task);
-    fit_of_device(&fit, &task, source);
+    fit_of_device(&fit, &task, source, job->options->map);
     fit_advise(&fit, room_bytes, error);
     report_fit(job->report, &fit.result);
     fit_close(&fit);
@@ -198,7 +198,7 @@ static bool migrate(struct job *job, struct operands operands, struct error *err
         report_copy(job->report, &copy);
         return copy_close(&copy, false, error);
     }
-    fit_of_device(&fit, &job->task, copy.source.device);
+    fit_of_device(&fit, &job->task, copy.source.device, job->options->map);
 
     const bool ok = location.host[0] != '\0' ? migrate_to_host(job, &copy, &fit, &location, error)
                                              : migrate_locally(job, &copy, &fit, location.path, error);

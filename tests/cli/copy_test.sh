@@ -33,6 +33,44 @@ test_stock_zstd_opens_a_plain_image_and_rejects_a_packed_one() { # quick
     cmp disk copy
 }
 
+test_the_levels_none_and_fast_are_zstd_too() { # quick
+    local level
+
+    make_disk disk
+    seq 1500000 | dd of=disk bs=1M seek=20 conv=notrunc iflag=fullblock status=none
+    head -c 131072 /dev/urandom | dd of=disk bs=1M seek=40 conv=notrunc status=none
+    echo odd end >>disk
+    for level in none fast 1; do
+        nsclone snapshot --level $level disk $level.zst
+        zstd -dc $level.zst | cmp - disk
+        nsclone snapshot --level $level --packed disk - | nsclone restore - $level.copy
+        cmp disk $level.copy
+        migrate_via '"$@"' --level $level disk host:$level.sent
+        cmp disk $level.sent
+    done
+    exits 0 nsclone info --json none.zst
+    json '.level == 0 and .level_name == "none" and .image_bytes > .data_bytes'
+    exits 0 nsclone info --json fast.zst
+    json '.level == 0 and .level_name == "fast" and .image_bytes < .data_bytes'
+    (($(stat -c %s 1.zst) < $(stat -c %s fast.zst)))
+    exits 2 nsclone snapshot --level quick disk new
+    says "none, fast or a number from 1 to 19"
+}
+
+test_a_merge_keeps_the_level_none() { # quick
+    local day
+
+    seq 300000 >disk
+    for day in 1 2 3; do
+        seq $day 300000 | dd of=disk conv=notrunc status=none
+        nsclone backup --level none --merge --keep-last 1 disk folder
+    done
+    exits 0 nsclone info --json folder/00000003-*
+    json '.level_name == "none" and .chain_length == 1 and .image_bytes > .data_bytes'
+    nsclone restore folder copy
+    cmp disk copy
+}
+
 test_a_file_may_have_any_length() { # quick
     local size
 

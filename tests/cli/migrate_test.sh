@@ -174,6 +174,52 @@ test_a_slow_source_is_no_stall() {
     cmp disk target
 }
 
+# ssh finds its configuration through the user's entry in passwd, so a script in front of it gives it one. As in ssh
+# itself, the last -F counts.
+test_the_default_ssh_prefers_aes_unless_ciphers_were_chosen() {
+    local preferred=chacha20-poly1305@openssh.com
+
+    ! grep -qw aes /proc/cpuinfo || preferred=aes128-gcm@openssh.com
+    two_hosts
+    make_disk disk
+    mkdir bin .ssh
+    ln -s ../config .ssh/config
+    printf '#!/bin/sh\nexec /usr/bin/%s -F %s -v -E %s "$@"\n' "$ssh" "$PWD/config" "$PWD/ssh.log" >bin/ssh
+    chmod +x bin/ssh
+
+    cipher_used() {
+        : >ssh.log
+        HOME=$PWD PATH=$PWD/bin:$PATH near "$NSCLONE" migrate -qf "$@" disk "192.0.2.2:$PWD/target"
+        cmp disk target
+        sed -n 's/.*client->server cipher: \([^ ]*\).*/\1/p' ssh.log
+    }
+    printf 'Host elsewhere\nCiphers aes256-ctr\n' >config
+    equal "$(cipher_used)" $preferred
+    equal "$(cipher_used --rsh ssh)" chacha20-poly1305@openssh.com
+    printf 'Host 192.0.2.2\nCiphers aes256-ctr,aes128-gcm@openssh.com\n' >config
+    equal "$(cipher_used)" aes256-ctr
+
+    printf 'Match exec "echo ran >>%s/hook"\n' "$PWD" >config
+    equal "$(cipher_used)" chacha20-poly1305@openssh.com
+    equal "$(<hook)" ran
+}
+
+# The link takes 3 MB a second, and a core compresses many times as much.
+test_a_slow_link_raises_the_level_unless_one_is_given() { # long
+    local fixed
+
+    find /usr/include -type f -name '*.h' -size +8k -exec cat {} + >headers
+    cat headers headers headers headers >disk
+    truncate -s 96M disk
+    two_hosts
+    near tc qdisc add dev wire root tbf rate 24mbit burst 64kb latency 20ms
+    exits 0 near "$NSCLONE" migrate --json --threads 2 --level 1 --rsh "$ssh" disk "192.0.2.2:$PWD/fixed"
+    fixed=$(gojq .sent_bytes out)
+    exits 0 near "$NSCLONE" migrate --json --threads 2 --rsh "$ssh" disk "192.0.2.2:$PWD/adapted"
+    json ".sent_bytes < 0.92 * $fixed"
+    cmp disk adapted
+}
+
 test_migration_over_real_ssh() {
     two_hosts
     make_ext4 disk

@@ -76,7 +76,7 @@ def options_of(verb):
     for name, argument in listed:
         if name == "--help":
             continue
-        values = argument.split("|")[1:] if "|" in argument else [VALUES.get(name, "1")]
+        values = argument.removesuffix("|N").split("|")[1:] if "|" in argument else [VALUES.get(name, "1")]
         for word in [f"{name}={value}" for value in values] if argument else [name]:
             yield [word, *NEEDS.get(name, [])]
 

@@ -17,13 +17,15 @@ test_the_release_reads_what_needs_nothing_new_and_refuses_the_rest() {
     make_disk disk
     nsclone snapshot disk plain
     nsclone snapshot --packed disk packed
+    nsclone snapshot --level none disk none
+    nsclone snapshot --level fast --packed disk fast
     nsclone backup --full-every 1 disk alone
     nsclone backup disk chain
     nsclone snapshot --parent plain disk child
     nsclone snapshot --live --on-pause true disk live
     nsclone flatten child flat
 
-    for image in plain packed flat alone/*; do
+    for image in plain packed none fast flat alone/*; do
         rm -f restored
         "$released" restore "$image" restored
         cmp disk restored

@@ -64,7 +64,7 @@ static void read_in_order(struct image_reader *reader, struct codec *codec, stru
             require(decoder_finish(reader->decoder, error) || error->status == NSCLONE_DAMAGED);
             return;
         }
-        if (!decoder_next(reader->decoder, batch, true, error))
+        if (!decoder_next(reader->decoder, batch, true, NULL, error))
             return;
         check_batch(batch);
         require(codec_decode(codec, 0, batch, error) || error->status == NSCLONE_DAMAGED);
@@ -80,7 +80,7 @@ static void read_merged(struct image_reader *reader, struct codec *codec, struct
     struct range rest = {0, reader->header->disk.size_bytes};
 
     for (int count = 0; merger != NULL && count < BATCHES_MOST && rest.start < rest.end &&
-                        merger_load(merger, batch, &rest, 1, error);
+                        merger_load(merger, batch, &rest, 1, NULL, error);
          count++) {
         require(batch->range.end > rest.start);
         rest.start = batch->range.end;

@@ -37,3 +37,4 @@ target_link_libraries(map_damage_test PRIVATE damaged_disk)
 target_link_options(scsi_test PRIVATE LINKER:--wrap=open_block_node,--wrap=ioctl,--wrap=now_seconds
     LINKER:--wrap=provider_has_moved)
 target_link_options(digest_test PRIVATE LINKER:--wrap=sha256_pair_is_faster)
+target_link_options(early_sync_test PRIVATE LINKER:--wrap=fsync,--wrap=pread64)

@@ -1,6 +1,8 @@
-/* SHA-256 in pairs, and the digests of leaves by either method, against libcrypto. */
+/* SHA-256 in pairs, and the digests of leaves by either method, against libcrypto. CRC-32C against its
+ * definition. */
 #include "support.h"
 
+#include "base/crc32c.h"
 #include "base/sha256_pair.h"
 #include "image/digest.h"
 
@@ -215,6 +217,23 @@ static void leaves_agree_with_metadata(void **state)
     }
 }
 
+static void the_crc_agrees_with_its_definition(void **state)
+{
+    uint32_t crc = UINT32_MAX;
+
+    (void)state;
+    assert_int_equal(crc32c((const uint8_t *)"123456789", 9), 0xe3069283);
+    for (size_t count = 1; count < sizeof noise; count++) {
+        crc ^= noise[count];
+        for (int bit = 0; bit < 8; bit++)
+            crc = crc >> 1 ^ ((crc & 1) != 0 ? 0x82f63b78 : 0);
+        if (count % 997 == 0 || (count + 9) % 16384 < 18) {
+            assert_int_equal(crc32c(noise + 1, count), ~crc);
+            assert_int_equal(crc32c_extend(crc32c(noise + 1, 1), noise + 2, count - 1), ~crc);
+        }
+    }
+}
+
 int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
@@ -222,6 +241,7 @@ int main(int argc, char **argv)
         cmocka_unit_test(pairs_agree_wherever_a_message_is_cut),
         cmocka_unit_test(leaves_agree_for_every_mask),
         cmocka_unit_test(leaves_agree_with_metadata),
+        cmocka_unit_test(the_crc_agrees_with_its_definition),
     };
 
     return run_cases(tests, COUNT_OF(tests), make_noise, argc, argv);

@@ -81,21 +81,25 @@ static void each_kind_of_drive_is_fitted(void **state)
     }
 }
 
+static void copy_disk_to(struct drive *drive)
+{
+    size_t bytes = 0;
+    uint8_t *disk = read_file("disk", &bytes);
+
+    emu_poke(drive->emu, 1, 0, bytes / 512, disk);
+    free(disk);
+}
+
 static void a_disk_with_metadata_is_fitted_with_it(void **state)
 {
     struct drive *source = drive_new("plain,size=4M,metadata_size=8,protection=1");
     struct drive *target = drive_new("plain,size=3M,metadata_size=8,protection=1");
     uint8_t metadata[2][8];
-    size_t bytes = 0;
 
     (void)state;
     make_disk(gpt, 512);
-
-    uint8_t *disk = read_file("disk", &bytes);
-
-    emu_poke(source->emu, 1, 0, bytes / 512, disk);
-    emu_seal(source->emu, 1, 0, bytes / 512);
-    free(disk);
+    copy_disk_to(source);
+    emu_seal(source->emu, 1, 0, DISK_BYTES / 512);
     migrate(source->name, target->name, FIT(NSCLONE_VERIFY, ), NSCLONE_OK);
     expect_fitted(target, 1);
     for (uint64_t lba = 2; lba < 3 * MIB / 512 - 33; lba++) {
@@ -106,10 +110,31 @@ static void a_disk_with_metadata_is_fitted_with_it(void **state)
 
     snapshot(source->name, "protected", NULL, NSCLONE_OK);
     verify("protected", target->name, NULL, NSCLONE_OK);
+
+    /* This block shares its leaf with the GPT. */
+    emu_peek_metadata(target->emu, 1, 100, 1, metadata[0]);
+    metadata[0][3] ^= 1;
+    emu_poke_metadata(target->emu, 1, 100, 1, metadata[0]);
+    verify("protected", target->name, NULL, NSCLONE_DAMAGED);
+    expect_error("in the metadata");
     restore("protected", "part", OPTIONS(.partition = 2), NSCLONE_REFUSED);
     expect_error("--drop-metadata");
     restore("protected", "part", OPTIONS(.flags = NSCLONE_DROP_METADATA | NSCLONE_VERIFY, .partition = 1),
             NSCLONE_OK);
+    drive_free(source);
+    drive_free(target);
+}
+
+static void a_map_that_is_not_wanted_is_not_used_for_the_plan(void **state)
+{
+    struct drive *source = drive_new("plain,size=4M,nuse_is_ncap,map_fault=empty");
+    struct drive *target = drive_new("plain,size=5M");
+
+    (void)state;
+    make_disk(gpt, 512);
+    copy_disk_to(source);
+    migrate(source->name, target->name, FIT(0, .map = NSCLONE_MAP_FULL), NSCLONE_OK);
+    expect_fitted(target, 1);
     drive_free(source);
     drive_free(target);
 }
@@ -301,6 +326,7 @@ int main(int argc, char **argv)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(each_kind_of_drive_is_fitted),
         cmocka_unit_test(a_disk_with_metadata_is_fitted_with_it),
+        cmocka_unit_test(a_map_that_is_not_wanted_is_not_used_for_the_plan),
         cmocka_unit_test(a_new_namespace_is_fitted),
         cmocka_unit_test(a_partition_gets_a_namespace_of_its_own_size),
         cmocka_unit_test(a_fitting_that_fails_at_any_command_is_resumed),

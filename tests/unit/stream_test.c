@@ -4,6 +4,7 @@
 #include "base/background_thread.h"
 #include "delta/parent.h"
 #include "delta/unchanged_filter.h"
+#include "image/input_window.h"
 #include "source/source.h"
 #include "stream/image_writer.h"
 #include "target/target_digests.h"
@@ -98,6 +99,29 @@ static void a_stream_that_is_closed_early_leaves_the_job_running(void **state)
     image_reader_close(image);
 }
 
+/* More of them wait than the input has windows for, and than the list holds. */
+static void copies_that_are_put_off_get_the_right_bytes(void **state)
+{
+    static const uint64_t steps[] = {3 * MIB + 1, 5000};
+    static struct deferred_copies copies;
+    static uint8_t found[DISK_BYTES];
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(steps); i++) {
+        struct input *input = input_open(&task, "disk", (struct input_settings){0}, &error);
+
+        succeeds(input != NULL);
+        memset(found, 0, sizeof found);
+        for (uint64_t at = 0; at < DISK_BYTES; at += steps[i])
+            succeeds(
+                input_read_deferred(input, found + at, min_u64(steps[i], DISK_BYTES - at), &copies, &error));
+        expect(memcmp(found, disk, sizeof disk) != 0);
+        deferred_copies_run(&copies);
+        expect(memcmp(found, disk, sizeof disk) == 0);
+        input_close(input);
+    }
+}
+
 static bool wait_for_ever(void *context, struct error *stopped)
 {
     return task_sleep(context, 1e9, stopped);
@@ -132,6 +156,9 @@ static uint64_t restore_with_delta(const char *path, enum image_view view, const
     succeeds(stream != NULL &&
              filter_drop_unchanged(stream, &digests.baseline.leaves, target.sink.fingerprint_key, &error));
     succeeds(target.sink.write(&target.sink, stream, &error));
+
+    /* A live copy's forecast rests on this count. */
+    expect(stream != NULL && stream->data_bytes == target.result.data_bytes);
     stream_close(stream);
     succeeds(baseline_finish(&digests.baseline, &error));
     succeeds(target_finish(&target, decoder_trailer(image->decoder)->digest, &error));
@@ -201,6 +228,7 @@ int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup(a_stream_that_is_closed_early_leaves_the_job_running, make_files),
+        cmocka_unit_test_setup(copies_that_are_put_off_get_the_right_bytes, make_files),
         cmocka_unit_test_setup(work_in_the_background_can_be_ended_alone, make_files),
         cmocka_unit_test_setup(a_restore_can_have_the_filter_of_delta, make_files),
         cmocka_unit_test_setup(the_filter_of_delta_keeps_all_of_a_later_pass, make_files),

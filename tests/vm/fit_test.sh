@@ -40,6 +40,21 @@ test_a_fitted_table_shows_no_old_data_of_a_pool() { # any kernel
     equal "$(used_chunks)" 3
 }
 
+# The pool cannot hold the whole disk, so the source is read once beforehand, to see what it needs.
+test_bad_blocks_in_what_is_left_out_do_no_harm() { # long
+    thin_pool 12 64
+    thin_volume target 1 31
+    gpt_image
+    truncate -s 31M disk.fitted
+    nsclone migrate -qf --fit disk disk.fitted
+    attach disk
+    map_device failing "0 $((35 * 2048)) linear $loop 0
+        $((35 * 2048)) 8 error
+        $((35 * 2048 + 8)) $((5 * 2048 - 8)) linear $loop $((35 * 2048 + 8))"
+    nsclone migrate -q --fit /dev/mapper/failing /dev/mapper/target
+    cmp disk.fitted /dev/mapper/target
+}
+
 test_probe_lists_namespaces_scsi_disks_and_volumes() {
     local node
 
