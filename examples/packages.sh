@@ -17,7 +17,7 @@ declare -A sets=(
              f2fs-tools genisoimage exfatprogs exfat-fuse cron bzip2 nbdkit libnbd-bin fuse3 dosfstools dpkg-dev file git zsh libclang-rt-dev
              gcc-aarch64-linux-gnu libc6-dev-arm64-cross postgresql"
     [long]="ovmf systemd-boot-efi"
-    [bench]="jq faketime qemu-utils partclone fio zstd e2fsprogs time python3 rsync restic borgbackup openssh-server"
+    [bench]="jq faketime libnbd-bin qemu-utils partclone fio zstd e2fsprogs time python3 rsync restic borgbackup openssh-server"
 )
 
 if ! command -v dpkg-query >/dev/null; then

@@ -1,5 +1,5 @@
 add_executable(bare bare.c)
-target_link_libraries(bare PRIVATE PkgConfig::LIBRARIES Threads::Threads)
+target_link_libraries(bare PRIVATE core)
 
 add_executable(model model.c)
 target_link_libraries(model PRIVATE drive)

@@ -6,6 +6,7 @@ from functools import partial
 import allocation
 import backups
 import imaging
+import migrations
 import moving
 import pages
 import paths
@@ -15,6 +16,8 @@ from measure import shell
 
 PARTS: dict[str, Callable[[], None]] = {
     **{name: partial(imaging.peers, name) for name in ("system", "vast", "shredded", "random")},
+    "memory": imaging.in_memory,
+    "hashing": imaging.hashing,
     "full-read": imaging.full_read,
     "growth": imaging.growth,
     "serial": imaging.serial,
@@ -24,7 +27,10 @@ PARTS: dict[str, Callable[[], None]] = {
     "free-space": allocation.free_space,
     "vast-fs": allocation.vast_file_systems,
     "thin": allocation.thin_volume,
-    "migration": moving.migration,
+    "migration": migrations.over_ssh,
+    "local": migrations.local,
+    "loopback": migrations.levels_on_loopback,
+    "slow-links": migrations.levels_on_slow_links,
     "pause": moving.pause,
     "busy": moving.busy,
     "tracker": tracked.cost,

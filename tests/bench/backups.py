@@ -12,7 +12,7 @@ def copy_source() -> None:
     shell(f"cp --sparse=auto {disk(Path(), 'half-full')} {SOURCE}")
 
 
-def incremental() -> None:
+def incremental(place: str = "") -> None:
     """Each tool works in a folder that is put back before every run."""
     os.environ.update(RESTIC_PASSWORD="bench", BORG_BASE_DIR=str(Path("store.out/home").resolve()))
     restic = "restic -q -r store.out/restic --cache-dir store.out/cache"
@@ -35,7 +35,7 @@ def incremental() -> None:
         change(Path(SOURCE), seed)
         entrants = [Entrant(name, f"{command}; sync -f .", "store.out", before=f"cp -a kept{number}.out store.out",
                             check=None if number else check) for number, (name, _, command) in enumerate(tools)]
-        race(f"{title}, after 1% has changed", entrants)
+        race(f"{title}{place}, after 1% has changed", [*entrants, Entrant("bare work", f"bare hash {SOURCE}; sync -f .")])
         for number, entrant in enumerate(entrants):
             entrant.run()
             shell(f"rm -r kept{number}.out; mv store.out kept{number}.out")

@@ -1,42 +1,63 @@
 """Snapshots and restores, beside the peers and beside the limits."""
 import json
 import subprocess
+import tempfile
 import time
-from contextlib import suppress
+from contextlib import chdir, suppress
 from pathlib import Path
 
+import backups
+import migrations
 from disks import disk
 from measure import MIB, Entrant, loop_device, race, same, shell
 
 
-def peers(name: str) -> None:
+def peers(name: str, place: str = "") -> None:
     source = disk(Path(), name)
     snapshots = [
         Entrant("nsclone", f"nsclone snapshot -q {source} plain.out", "plain.out"),
         Entrant("nsclone --packed", f"nsclone snapshot -q --packed {source} packed.out", "packed.out"),
         Entrant("qemu-img", f"qemu-img convert -W -m 16 -c -f raw -O qcow2 -o compression_type=zstd {source} qcow2.out", "qcow2.out"),
         Entrant("tar, zstd", f"tar -Sc --transform s/.*/restored/ {source} | zstd -qT0 >tar.out", "tar.out"),
-        Entrant("bare work", f"bare {source} bare.out 1", "bare.out"),
+        Entrant("bare work", f"bare snapshot {source} bare.out 1", "bare.out"),
     ]
     restores = [
         ("nsclone", "nsclone restore -q plain.out restored"),
         ("nsclone --packed", "nsclone restore -q packed.out restored"),
         ("qemu-img", "qemu-img convert -W -m 16 -f qcow2 -O raw qcow2.out restored"),
         ("tar, zstd", "zstd -dc tar.out | tar -x"),
+        ("bare work", "bare restore bare.out restored"),
     ]
     if name == "system":
         snapshots += [
-            Entrant("nsclone --level 3", f"nsclone snapshot -q --level 3 {source} level3.out", "level3.out"),
-            Entrant("bare work, level 3", f"bare {source} bare.out 3", "bare.out"),
+            *(Entrant(f"nsclone --level {level}", f"nsclone snapshot -q --level {level} {source} {level}.out", f"{level}.out")
+              for level in ("none", "fast", "3")),
+            Entrant("bare work, level 3", f"bare snapshot {source} bare3.out 3", "bare3.out"),
             Entrant("partclone, zstd", f"partclone.ext4 -q -L log -c -s {source} -o - 2>/dev/null | zstd -qT0 >partclone.out", "partclone.out"),
         ]
+        restores += [(f"nsclone --level {level}", f"nsclone restore -q {level}.out restored") for level in ("none", "fast")]
         restores.append(("partclone, zstd", "zstd -dc partclone.out | partclone.ext4 -q -L log -r -W -s - -o restored 2>/dev/null"))
     if name in ("system", "random"):  # it reads every hole, which in the other disks takes too long
         snapshots.append(Entrant("zstd", f"zstd -qT0 -c {source} >zstd.out", "zstd.out"))
         restores.append(("zstd", "zstd -qd zstd.out -o restored"))
 
-    race(f"{name}: snapshot", snapshots)
-    race(f"{name}: restore", [Entrant(*row, "restored", check=same(source, "restored")) for row in restores], sizes=False)
+    race(f"{name}{place}: snapshot", snapshots)
+    race(f"{name}{place}: restore", [Entrant(*row, "restored", check=same(source, "restored")) for row in restores], sizes=False)
+
+
+def in_memory() -> None:
+    """Source, image and target all lie in a tmpfs, so that the CPUs are the only limit."""
+    sources = " ".join(str(disk(Path(), name).resolve()) for name in ("system", "half-full"))
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder, chdir(folder):
+        shell(f"cp --sparse=auto {sources} .")
+        peers("system", ", in memory")
+        shell("rm ./*.out")
+        migrations.local(", in memory")
+        backups.incremental(", in memory")
+
+
+def hashing() -> None:
+    print("\n" + shell("hashing"), end="", flush=True)
 
 
 def full_read() -> None:

@@ -1,7 +1,6 @@
-"""Migration, and what a live copy costs the workload."""
+"""What a live copy costs the workload."""
 import json
 import os
-import socket
 import statistics
 import subprocess
 import sys
@@ -13,66 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from disks import change, disk, real_bytes
-from measure import MIB, ROUNDS, Entrant, loop_device, race, same, shell
+from disks import real_bytes
+from links import beside, limited_link
+from measure import MIB, ROUNDS, Entrant, loop_device, shell
 
 WRITER = Path(__file__).resolve().parent.parent / "cli" / "writer.py"
 LINK_BITS = 10**9
 BUSY_FILE_MIB = 1024
 LIMIT_MS = 200
-
-
-@contextmanager
-def beside(command: list[str]) -> Iterator[None]:
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        try:
-            time.sleep(1)
-            yield
-            if process.poll() is not None:
-                raise RuntimeError(f"{command[0]} ended early")
-        finally:
-            process.terminate()
-
-
-@contextmanager
-def sshd(address: str, port: int, wrapper: list[str]) -> Iterator[str]:
-    """Gives the command that reaches it."""
-    keys = Path("keys.out").resolve()
-    shell(f"mkdir -p {keys} /run/sshd; for key in host user; do ssh-keygen -qt ed25519 -N '' -f {keys}/$key; done")
-    with beside([*wrapper, "/usr/sbin/sshd", "-Df", "/dev/null", "-h", f"{keys}/host", "-o", f"ListenAddress={address}:{port}",
-                 "-o", "PidFile=none", "-o", "StrictModes=no", "-o", f"AuthorizedKeysFile={keys}/user.pub",
-                 "-o", f"SetEnv=PATH={os.environ['PATH']}"]):
-        yield (f"ssh -qF /dev/null -p {port} -i {keys}/user -c aes128-gcm@openssh.com -o BatchMode=yes -o StrictHostKeyChecking=no "
-               f"-o UserKnownHostsFile={keys}/known")
-
-
-@contextmanager
-def ssh_server() -> Iterator[str]:
-    """An sshd on loopback. Gives the command that reaches it."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    with sshd("127.0.0.1", port, []) as ssh:
-        yield ssh
-
-
-def migration() -> None:
-    source, target = disk(Path(), "half-full"), Path("restored").resolve()
-    with ssh_server() as ssh:
-        migrate = f"nsclone migrate --json --rsh '{ssh}'"
-        entrants = [Entrant(name, command, "restored", check=same(source, target)) for name, command in (
-            ("nsclone", f"{migrate} {source} 127.0.0.1:{target}"),
-            ("dd, zstd, ssh", f"dd if={source} bs=4M iflag=direct status=none | zstd -qT0 -1 | {ssh} 127.0.0.1 zstd -qd --sparse -o {target}"),
-            ("rsync --sparse", f"rsync -W --sparse -e '{ssh}' {source} 127.0.0.1:{target}"),
-            ("rsync --sparse, zstd", f"rsync -W --sparse --zc=zstd --zl=1 -z -e '{ssh}' {source} 127.0.0.1:{target}"),
-        )]
-        race("half-full: migration over ssh", entrants, sizes=False)
-
-        shell(f"cp --sparse=auto {source} source.out")
-        change(Path("source.out"), 1)
-        delta = Entrant("--delta", f"{migrate} --delta -f source.out 127.0.0.1:{target}", check=same("source.out", target))
-        delta.run()
-    whole, part = (json.loads(e.printed)["sent_bytes"] / MIB for e in (entrants[0], delta))
-    print(f"\n--delta after 1% has changed sent {part:.1f} of {whole:.1f} MiB, or {part / whole:.1%}, in {delta.peak_mib:.0f} MiB of memory")
 
 
 @contextmanager
@@ -106,28 +53,6 @@ def pause() -> None:
                 pauses = [report["pause_ms"] for report in reports]
                 print(f"| {data_mib} MiB, {name} | {statistics.median(pauses):.0f} | {max(pauses):.0f} "
                       f"| {max(report['passes'] for report in reports)} | {copy.peak_mib:.0f} |", flush=True)
-
-
-@contextmanager
-def network_namespace(side: str) -> Iterator[str]:
-    name = f"nsclone-bench-{os.getpid()}-{side}"
-    shell(f"ip netns add {name}")
-    try:
-        yield name
-    finally:
-        shell(f"ip netns pids {name} | xargs -r kill -9; ip netns delete {name}")
-
-
-@contextmanager
-def gigabit_link() -> Iterator[str]:
-    """Two network namespaces with a limited link between them. Gives the command that reaches an sshd at 192.0.2.2."""
-    with network_namespace("near") as near, network_namespace("far") as far:
-        shell(f"ip link add wire netns {near} type veth peer name wire netns {far}")
-        for number, side in enumerate((near, far), 1):
-            shell(f"ip -n {side} address add 192.0.2.{number}/24 dev wire; ip -n {side} link set wire up; "
-                  f"tc -n {side} qdisc add dev wire root tbf rate {LINK_BITS}bit burst 256kb latency 20ms")
-        with sshd("192.0.2.2", 22, ["nsenter", f"--net=/run/netns/{far}"]) as ssh:
-            yield f"nsenter --net=/run/netns/{near} {ssh}"
 
 
 def link_bits(ssh: str) -> float:
@@ -211,7 +136,7 @@ def busy() -> None:
     RATES lists the rates. TARGET_DIR puts the target on another disk, as on a real host. On the source's disk, the target's
     writes stall the writer, which shows in its longest write."""
     rates = [int(rate) for rate in os.environ.get("RATES", "2500 5000 7500 10000 15000 20000 30000").split()]
-    with (gigabit_link() as ssh, mounted_ext4(BUSY_FILE_MIB) as device,
+    with (limited_link(LINK_BITS) as ssh, mounted_ext4(BUSY_FILE_MIB) as device,
           tempfile.TemporaryDirectory(dir=os.environ.get("TARGET_DIR", ".")) as folder):
         target = Path(folder, "target").resolve()
         bits = link_bits(ssh)
