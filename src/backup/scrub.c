@@ -4,9 +4,7 @@
 #include "base/crc32c.h"
 #include "check/check.h"
 
-/* Little, since a share ends in the middle of the file; but a huge page for each read, which is much faster.
- */
-#define READ_AHEAD_BYTES (4 * MIB)
+#define READ_AHEAD_BYTES (2 * MIB) /* little, since a share ends in the middle of the file */
 /* How far past a noted position damage may lie, since the read that failed may have been reading ahead. */
 #define RECHECK_BYTES (16 * MIB)
 #define WHOLE_FILE ((struct range){0, UINT64_MAX})

@@ -4,8 +4,6 @@
 
 #include <sys/mman.h>
 
-#define HUGE_PAGE_BYTES (2 * MIB)
-
 /* The dynamic loader picks the widest vectors that the processor has. It does so before the thread sanitizer
  * can run. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__SANITIZE_THREAD__)

@@ -10,6 +10,7 @@
 
 #define SECTOR_BYTES UINT64_C(512)
 #define PAGE_BYTES (4 * KIB) /* the unit of zero detection and of stored data, whatever the CPU's page is */
+#define HUGE_PAGE_BYTES (2 * MIB)
 #define LEAF_BYTES (64 * KIB)
 #define DISK_BYTES_MAX ((UINT64_C(1) << 60) - LEAF_BYTES)
 

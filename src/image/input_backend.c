@@ -20,6 +20,10 @@ bool buffer_reserve(struct growing_buffer *buffer, size_t bytes, struct error *e
 {
     if (buffer->bytes != NULL && buffer->capacity >= bytes)
         return true;
+
+    /* A direct read into a huge page is one segment instead of hundreds, and can be several times as fast. */
+    if (bytes >= HUGE_PAGE_BYTES / 2)
+        bytes = max_u64(bytes, HUGE_PAGE_BYTES);
     buffer_free(buffer->bytes, buffer->capacity);
     *buffer = (struct growing_buffer){buffer_new_inherited(bytes, error), bytes};
     return buffer->bytes != NULL;
