@@ -1,4 +1,5 @@
 """Runs the named parts of the benchmark in the working folder."""
+import signal
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -47,6 +48,8 @@ PARTS: dict[str, Callable[[], None]] = {
 
 if not set(sys.argv[1:]) <= set(PARTS):
     sys.exit(f"usage: tests/bench/run [{'|'.join(PARTS)}]...")
+# An exception, so that loop devices, mounts and network namespaces are released.
+signal.signal(signal.SIGTERM, lambda *_: sys.exit("terminated"))
 for part in sys.argv[1:] or PARTS:
     try:
         PARTS[part]()
