@@ -18,7 +18,7 @@ export FS_TYPE FS_DEVICE FS_OPTIONS
 # --fit lets the target be of another size.
 # --final fails if anything still uses the disk after the unmount, and leaves the disk read-only after the move.
 # shellcheck disable=SC2016
-nsclone migrate --live --final --fit --rsh "${RSYNC_RSH:-ssh}" "$1" "$3" \
+nsclone migrate --live --final --fit ${RSYNC_RSH:+--rsh "$RSYNC_RSH"} "$1" "$3" \
     --on-pause 'sh -c "$STOP" && umount "$MOUNT_POINT"' \
     --on-resume 'if [ "$NSCLONE_RESULT" != ok ]; then
                      { mountpoint -q "$MOUNT_POINT" || mount -t "$FS_TYPE" -o "$FS_OPTIONS" "$FS_DEVICE" "$MOUNT_POINT"; } &&
