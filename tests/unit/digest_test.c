@@ -12,6 +12,7 @@ enum {
     MESSAGES = 5,
     MASKS = 1 << LEAF_PAGES,
     LEAVES_AT_ONCE = 61,
+    SKIP_STATUS = 77, /* as in tests/harness.sh */
 };
 
 static bool uses_pairs;
@@ -29,12 +30,12 @@ static int make_noise(void **state)
     return 0;
 }
 
-/* Where the processor lacks the instructions, nothing can reach that code. */
-static bool can_test_pairs(void)
+static void need_sha_instructions(void)
 {
-    if (!sha256_pair_is_supported())
-        print_message("This processor has no SHA instructions, so only libcrypto is in use.\n");
-    return sha256_pair_is_supported();
+    if (sha256_pair_is_supported())
+        return;
+    fputs("cannot run: this processor has no SHA instructions of x86-64\n", stderr);
+    exit(SKIP_STATUS);
 }
 
 static void expect_sha256(const uint8_t *digest, const uint8_t *bytes, size_t count)
@@ -69,8 +70,7 @@ static void pairs_agree_at_every_length(void **state)
     const size_t longest = is_long_run() ? 2 * LEAF_BYTES + 2 : 2 * PAGE_BYTES;
 
     (void)state;
-    if (!can_test_pairs())
-        return;
+    need_sha_instructions();
     for (size_t first = 0; first <= longest; first += MESSAGES)
         check_lengths_from(first);
 }
@@ -81,8 +81,7 @@ static void pairs_agree_wherever_a_message_is_cut(void **state)
     uint8_t whole[4 * SHA256_BLOCK_BYTES];
 
     (void)state;
-    if (!can_test_pairs())
-        return;
+    need_sha_instructions();
     for (size_t first = 0; first <= 130; first++) {
         for (size_t second = 0; second <= 70; second++) {
             const size_t counts[] = {first, second, (first + second) % 53};
@@ -190,7 +189,7 @@ static void check_leaves(uint32_t block_size, uint32_t metadata_size, uint32_t s
     batch_free(batch);
 }
 
-/* The sanitizer makes the pairs twenty times slower, so its build takes a sample. */
+/* The sanitizer makes the pairs slow, so its build takes a sample. */
 static void leaves_agree_for_every_mask(void **state)
 {
 #if defined(__SANITIZE_ADDRESS__)
@@ -200,7 +199,7 @@ static void leaves_agree_for_every_mask(void **state)
 #endif
 
     (void)state;
-    uses_pairs = can_test_pairs();
+    uses_pairs = sha256_pair_is_supported();
     check_leaves(512, 0, stride);
     uses_pairs = false;
     check_leaves(512, 0, is_long_run() ? 1 : 61);
