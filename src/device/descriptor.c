@@ -51,6 +51,15 @@ static ssize_t execute_now(const struct device *device, const struct request *re
                      (off_t)request->length);
 }
 
+/* liburing 2.3 takes the range as signed numbers, and 2.9 as unsigned ones. No cast suits both, so
+ * the range goes straight into the fields that the kernel reads it from. */
+static void prepare_zeroing(struct io_uring_sqe *entry, int fd, const struct request *request)
+{
+    io_uring_prep_fallocate(entry, fd, zeroing_mode(request->operation), 0, 0);
+    entry->off = request->offset;
+    entry->addr = request->length;
+}
+
 static void add_to_ring(struct descriptor *descriptor, struct request *request)
 {
     const struct device *device = descriptor->backend.device;
@@ -68,8 +77,7 @@ static void add_to_ring(struct descriptor *descriptor, struct request *request)
     else if (request->operation == OP_WRITE)
         io_uring_prep_write(entry, device->fd, request->payload.data, length, request->offset);
     else
-        io_uring_prep_fallocate(entry, device->fd, zeroing_mode(request->operation), (off_t)request->offset,
-                                (off_t)request->length);
+        prepare_zeroing(entry, device->fd, request);
     if (is_transfer(request))
         entry->ioprio = priority_at(device, descriptor->priority, request->offset);
 
