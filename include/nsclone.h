@@ -107,7 +107,7 @@ enum {
 };
 
 struct nsclone_progress {
-    const char *stage; /* such as "reading" or "verifying"; NULL before the work starts */
+    const char *stage; /* such as "reading" or "verifying"; NULL before the work starts, and between stages */
     uint64_t done_bytes;
     uint64_t total_bytes; /* an estimate; 0 if unknown */
 

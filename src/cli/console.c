@@ -111,6 +111,8 @@ void say_command(const char *purpose, const char *command)
 static void on_note(void *context, enum nsclone_note kind, const char *text)
 {
     (void)context;
+    /* Even a note that is not shown may announce another program's output. */
+    clear_bar();
     if (kind == NSCLONE_NOTE_WARNING)
         json_add_warning(text);
     if (kind == NSCLONE_NOTE_WARNING && !console.quiet)
@@ -133,6 +135,7 @@ static bool on_confirm(void *context, const char *what)
     (void)context;
     if (!isatty(STDIN_FILENO) || !console.is_terminal)
         return false;
+    clear_bar();
     print_text(stderr, what);
     fputs(".\nOverwrite it? [y/N] ", stderr);
     if (fgets(answer, sizeof answer, stdin) == NULL)

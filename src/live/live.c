@@ -41,7 +41,10 @@ static bool run_hook(const struct live *live, const char *option, const char *co
     snprintf(source, sizeof source, "NSCLONE_SOURCE=%s", live->source->device->name);
     snprintf(target, sizeof target, "NSCLONE_TARGET=%s", live->passes->sink->name);
 
-    /* The command's output goes to standard error, since standard output may carry the image. */
+    /* The command's output goes to standard error, since standard output may carry the image. No progress is
+     * shown there meanwhile. */
+    task_stage(live->task, NULL, 0);
+    task_note(live->task, NSCLONE_NOTE_DETAIL, "running the command of %s", option);
     if (!process_start((const char *[]){"sh", "-c", command, NULL},
                        (const char *[]){source, target, result, NULL},
                        (const int[]){-1, STDERR_FILENO, STDERR_FILENO}, true, &pid, error))

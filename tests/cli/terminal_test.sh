@@ -3,7 +3,7 @@
 
 # narrow ARGUMENT...   leaves in `shown` what a terminal of 80 columns gets, less the progress bar
 narrow() {
-    script -qec "stty cols 80; $(printf '%q ' "$NSCLONE" "$@")" /dev/null </dev/null | sed 's/\r$//; s/.*\x1b\[K//' >shown
+    script -qec "stty cols 80; $(printf '%q ' "$NSCLONE" "$@")" /dev/null </dev/null | sed 's/\r$//; s/.*\r\x1b\[K//' >shown
     empty "$(awk 'length > 80' shown)"
 }
 
@@ -103,6 +103,14 @@ test_summaries_and_lists_fit_80_columns() {
     cp short/0* "$folder"
     narrow list "$folder"
     equal "$(grep -c '^    0000000[12]-' shown)" 2
+}
+
+test_the_output_of_a_hook_does_not_run_into_the_progress() {
+    head -c 4M /dev/urandom >disk
+    narrow migrate --quiet --progress --live --rate 16M --verify disk copy \
+        --on-pause 'echo first; sleep 0.3; echo second' --on-resume 'echo third'
+    equal "$(grep -E 'first|second|third' shown | xargs)" "first second third"
+    cmp disk copy
 }
 
 test_the_picture_of_a_map_has_the_partitions_beside_it() {
