@@ -8,10 +8,10 @@ declare -A sets=(
     [build]="gcc libc6-dev make cmake pkg-config libnvme-dev liburing-dev libzstd-dev libssl-dev libblkid-dev
              libfdisk-dev libjson-c-dev clang libbpf-dev libext2fs-dev libxxhash-dev nbdkit-plugin-dev"
     [examples]="e2fsprogs zstd"
-    [quick]="libcmocka-dev clang-format gojq zstd python3"
+    [quick]="libcmocka-dev clang-format gojq zstd python3 age"
     [guest]="qemu-system-x86 busybox-static cpio kmod xz-utils nvme-cli gojq"
     [tests]="libcmocka-dev clang-format clang-tidy shellcheck qemu-utils fdisk gdisk util-linux mount strace time
-             man-db python3 gzip bsdutils partclone gddrescue age rclone faketime
+             man-db python3 gzip bsdutils partclone gddrescue rclone faketime
              openssh-server openssh-client iproute2 xfsprogs fio psmisc procps systemd dmsetup lvm2 mdadm sg3-utils
              btrfs-progs ntfs-3g mtools thin-provisioning-tools cryptsetup-bin
              f2fs-tools genisoimage exfatprogs exfat-fuse cron bzip2 nbdkit libnbd-bin fuse3 dosfstools dpkg-dev file git zsh libclang-rt-dev

@@ -211,6 +211,7 @@ all_restore() {
 
 # make_key NAME   sets $recipient
 make_key() {
+    need age-keygen
     age-keygen -o "$1" 2>/dev/null
     # shellcheck disable=SC2034
     recipient=$(age-keygen -y "$1")
