@@ -7,7 +7,9 @@ install(FILES src/cli/completion.bash DESTINATION ${share}/bash-completion/compl
 install(FILES src/cli/completion.zsh DESTINATION ${share}/zsh/site-functions RENAME _nsclone)
 install(FILES README.md CONTRIBUTING.md DESTINATION ${CMAKE_INSTALL_DOCDIR})
 install(FILES LICENSE DESTINATION ${CMAKE_INSTALL_DOCDIR} RENAME copyright)
-install(DIRECTORY docs examples DESTINATION ${CMAKE_INSTALL_DOCDIR} USE_SOURCE_PERMISSIONS)
+# The scripts that are left out work only in the source tree, and the units are installed where systemd finds them.
+install(DIRECTORY docs examples DESTINATION ${CMAKE_INSTALL_DOCDIR} USE_SOURCE_PERMISSIONS
+    REGEX "/(quickstart|emulated|packages)\\.sh$|\\.(service\\.in|timer)$" EXCLUDE)
 
 file(RELATIVE_PATH include_from_lib ${CMAKE_INSTALL_FULL_LIBDIR} ${CMAKE_INSTALL_FULL_INCLUDEDIR})
 configure_file(src/nsclone.pc.in nsclone.pc @ONLY)

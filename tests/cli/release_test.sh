@@ -196,6 +196,7 @@ test_the_package_is_whole_and_runs_for_anybody() {
     for file in libnsclone.so.1 nsclone.h nsclone.pc nsclone.1 nbdkit-nsclone-plugin.1 _nsclone nsclone-{backup,verify}@.timer; do
         [[ -n $(find root -name "$file") ]] || die "$file is missing"
     done
+    equal "$(cd root/usr/share/doc/nsclone/examples && echo *.sh systemd/*)" "get-file.sh move.sh split.sh systemd/db.conf"
     grep -q '^ExecStart=/usr/bin/nsclone ' root/usr/lib/systemd/system/nsclone-backup@.service
     grep -q '^ExecStart=/usr/bin/nsclone verify ' root/usr/lib/systemd/system/nsclone-verify@.service
     readelf -d root/usr/bin/nsclone | grep 'FLAGS_1.*NOW PIE' >/dev/null
