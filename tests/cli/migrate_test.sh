@@ -212,7 +212,8 @@ test_a_slow_link_raises_the_level_unless_one_is_given() { # long
     cat headers headers headers headers >disk
     truncate -s 96M disk
     two_hosts
-    near tc qdisc add dev wire root tbf rate 24mbit burst 64kb latency 20ms
+    # So slow that it is the limit even while other tests take most of the CPUs.
+    near tc qdisc add dev wire root tbf rate 6mbit burst 64kb latency 20ms
     exits 0 near "$NSCLONE" migrate --json --threads 2 --level 1 --rsh "$ssh" disk "192.0.2.2:$PWD/fixed"
     fixed=$(gojq .sent_bytes out)
     exits 0 near "$NSCLONE" migrate --json --threads 2 --rsh "$ssh" disk "192.0.2.2:$PWD/adapted"
