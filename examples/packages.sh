@@ -10,7 +10,7 @@ declare -A sets=(
     [examples]="e2fsprogs zstd"
     [quick]="libcmocka-dev clang-format gojq zstd python3 age"
     [guest]="qemu-system-x86 busybox-static cpio kmod xz-utils nvme-cli gojq"
-    [tests]="libcmocka-dev clang-format clang-tidy shellcheck qemu-utils fdisk gdisk util-linux mount strace time
+    [tests]="libcmocka-dev clang-format clang-tidy shellcheck qemu-utils fdisk gdisk util-linux util-linux-extra mount strace time
              man-db python3 gzip bsdutils partclone gddrescue rclone faketime
              openssh-server openssh-client iproute2 xfsprogs fio psmisc procps systemd dmsetup lvm2 mdadm sg3-utils
              btrfs-progs ntfs-3g mtools thin-provisioning-tools cryptsetup-bin

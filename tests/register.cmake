@@ -192,10 +192,11 @@ foreach(program ${unit_programs})
     register_cases(${program})
 endforeach()
 
+# Each version of clang formats differently, and has other checks.
 set(lint ${root}/tests/lint/run)
-register(lint/clang-format QUICK LANE lint NEEDS clang-format COMMAND ${lint} format)
+register(lint/clang-format QUICK LANE lint NEEDS clang-format-14 COMMAND ${lint} format)
 register(lint/layers QUICK LANE lint NEEDS python3 nm COMMAND python3 ${root}/tests/lint/layers.py ${root} ${build})
-register(lint/clang-tidy LANE lint NEEDS clang-tidy COMMAND ${lint} tidy)
+register(lint/clang-tidy LANE lint NEEDS clang-tidy-14 COMMAND ${lint} tidy)
 register(lint/shellcheck LANE lint NEEDS shellcheck COMMAND ${lint} shell)
 register(lint/arm64 LANE lint NEEDS aarch64-linux-gnu-gcc COMMAND ${lint} arm64)
 

@@ -70,7 +70,7 @@ test_xfs() {
 
     # Kernels no longer mount version 4, nor all of them blocks above their page size.
     printf '%s\n' boot "0 0" "d--755 0 0" "file ---644 0 0 $NSCLONE" '$' >prototype
-    for options in "-m crc=0" "-b size=16384"; do
+    for options in "-m crc=0" "-b size=16384 -d agcount=2"; do
         rm disk
         noise disk 96M
         # shellcheck disable=SC2086

@@ -36,9 +36,13 @@ def ddf_raid_member(size):
 
 
 def zfs_member(size):
-    """The last two labels, each with a ring of uberblocks."""
+    """The last two labels, each with a list of properties in XDR and a ring of uberblocks."""
+    properties = struct.pack(">4BII", 1, 1, 0, 0, 0, 1)
+    for name, value in ((b"version", 5000), (b"state", 0), (b"txg", 128), (b"guid", 1)):
+        pair = struct.pack(f">I{(len(name) + 3) & ~3}sIIQ", len(name), name, 8, 1, value)
+        properties += struct.pack(">II", 8 + len(pair), 32) + pair
     for label in (size - 512 * 1024, size - 256 * 1024):
-        yield label, bytes(128 * 1024)
+        yield label, (bytes(16 * 1024) + properties).ljust(128 * 1024, b"\0")
         for slot in range(128):
             yield label + (128 + slot) * 1024, struct.pack("<QQQ", 0x00BAB10C, 5000, slot + 1)
 

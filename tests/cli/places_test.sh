@@ -72,7 +72,8 @@ test_the_crontab_example_under_a_real_cron() {
     mkdir upper work sbin bin cron.d
     : >upper/crontab
     cp "$NSCLONE" bin/
-    printf '#!/bin/sh\ncat >"%s/draft" && mv "%s/draft" "%s/mail"\n' "$PWD" "$PWD" "$PWD" >sbin/sendmail
+    # Newer versions of cron break long lines, as quoted-printable.
+    printf '#!/bin/sh\nsed -z "s/=\\n//g" >"%s/draft" && mv "%s/draft" "%s/mail"\n' "$PWD" "$PWD" "$PWD" >sbin/sendmail
     chmod +x sbin/sendmail
     sed "s|/dev/nvme0n1|$loop|; s|/backup/db|$PWD/folder|" "$ROOT/examples/nsclone.cron" >cron.d/nsclone
 

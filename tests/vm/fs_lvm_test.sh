@@ -61,7 +61,8 @@ format_volume() {
     if [[ $2 == ext4 ]]; then
         mke2fs -qFt ext4 -E nodiscard -d /usr/include/linux/netfilter_ipv6 part
     else
-        format xfs part
+        # With larger blocks, newer versions of mkfs.xfs fill most of the volume with the log.
+        format xfs part -b size=1024
         open_fs xfs part
         noise data 5M
         cp data mounted/
@@ -165,7 +166,9 @@ test_a_physical_volume_in_doubt_is_copied_whole() { # any kernel
 
     cp --sparse=never clean disk
     format_volume second ext4
-    run_lvm lvreduce -f -L 1m group/second
+    # Newer versions of LVM refuse to cut a file system, unless they are told to ignore it.
+    # shellcheck disable=SC2046
+    run_lvm lvreduce -f -L 1m $(lvm lvreduce --help 2>/dev/null | grep -q -e '--fs ' && echo --fs ignore) group/second
     expect_whole_copy "volume that was cut short"
 
     run_lvm vgremove -ff group

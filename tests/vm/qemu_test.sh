@@ -119,7 +119,7 @@ test_deallocated_blocks_that_fail_reads_are_holes() {
     truncate -s 1M wanted
     head -c 70000 /dev/urandom | put wanted 300000
     dd if=wanted of="$source" bs=4K conv=sparse oflag=direct status=none
-    nvme set-feature "$source" -n 15 -f 5 -v 0x10000 >/dev/null
+    nvme set-feature "$source" -n 15 -f 5 --value 0x10000 >/dev/null
     exits 1 nvme read "$source" -s 0 -z 512
 
     exits 0 nsclone probe --json "$source"
