@@ -57,13 +57,14 @@ def pause() -> None:
 
 def link_bits(ssh: str) -> float:
     """What ssh gets through the link in a second."""
-    count = 500 * MIB
-    began = time.monotonic()
-    shell(f"{ssh} 192.0.2.2 true")
-    login = time.monotonic() - began
-    began = time.monotonic()
-    shell(f"head -c {count} /dev/zero | {ssh} 192.0.2.2 'cat >/dev/null'")
-    return 8 * count / (time.monotonic() - began - login)
+    def seconds_for(count: int) -> float:
+        began = time.monotonic()
+        shell(f"head -c {count} /dev/zero | {ssh} 192.0.2.2 'cat >/dev/null'")
+        return time.monotonic() - began
+
+    # The first login is slower than later ones.
+    login = min(seconds_for(0) for _ in range(3))
+    return 8 * 500 * MIB / (seconds_for(500 * MIB) - login)
 
 
 @dataclass
